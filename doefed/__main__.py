@@ -1,0 +1,3 @@
+from doefed.cli import main
+
+main(prog_name="doefed")

@@ -1,0 +1,14 @@
+"""Array types, and random streams that do not depend on how a study is split."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def stream(seed: int, purpose: str, *place: int) -> np.random.Generator:
+    """The generator for one purpose at one place, such as a feeder and a step."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), *place])

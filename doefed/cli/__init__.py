@@ -1,0 +1,36 @@
+"""The `doefed` command. Each subcommand is `command` in the module of its name, imported only when used."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from doefed import __version__
+from doefed.errors import DoefedError
+
+COMMANDS = ("init", "check", "run", "runner", "audit", "report", "export", "emulate", "probe", "points", "bench")
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"doefed.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except DoefedError as error:
+            raise click.ClickException(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(f"{place}{error.strerror or error}.") from None
+
+
+@click.group(cls=Commands)
+@click.version_option(__version__)
+def main() -> None:
+    """Co-simulate dynamic operating envelopes and air-conditioner demand response."""

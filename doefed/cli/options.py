@@ -1,0 +1,8 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+
+import click
+
+study_argument = click.argument("study_file", metavar="STUDY", type=click.Path(path_type=Path))
+set_option = click.option("--set", "settings", multiple=True, metavar="SECTION.KEY=VALUE", help="Override a study key.")

@@ -1,0 +1,1 @@
+"""The aggregator's set-point and its ADMM."""

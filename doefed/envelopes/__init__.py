@@ -1,0 +1,1 @@
+"""The network operator's P-Q envelopes."""

@@ -1,0 +1,1 @@
+"""The HELICS runtime, messages and process supervision."""

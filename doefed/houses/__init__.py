@@ -1,0 +1,1 @@
+"""The households: thermal model, inverters, ranges and obedience to envelopes."""

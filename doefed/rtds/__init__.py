@@ -1,0 +1,1 @@
+"""GTNET-SKT: point maps, the link to a rack, and its emulator."""

@@ -1,0 +1,1 @@
+"""A study's keys, customers and inputs."""

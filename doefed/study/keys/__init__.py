@@ -1,0 +1,108 @@
+"""The typed study: the one source of keys, defaults, ranges and their documentation."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Literal, NamedTuple, Self
+
+from pydantic import AwareDatetime, model_validator
+
+from doefed.study.keys.base import Section, key
+from doefed.study.keys.demand import DemandResponse, FieldConditions, Houses
+from doefed.study.keys.network import Envelopes, Feeder, ListedFeeder
+from doefed.study.keys.profiles import Profiles
+from doefed.study.keys.rtds import Rtds
+from doefed.study.keys.running import Federation, Results
+
+MAX_STEPS = 1_100_000  # ten years of 5-minute steps
+
+
+class Time(Section):
+    start: AwareDatetime = key(..., "The first sample, with its UTC offset. Results use this offset.")
+    end: AwareDatetime = key(..., "The end of the last step.")
+    step_s: int = key(300, "Length of a control step.", ge=2, le=3600)
+    sample_s: int = key(30, "Time between load flows.", ge=2, le=3600)
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        length_s = (self.end - self.start).total_seconds()
+        if length_s <= 0:
+            raise ValueError("end must be after start")
+        if self.step_s % self.sample_s:
+            raise ValueError(f"step_s ({self.step_s}) must be a multiple of sample_s ({self.sample_s})")
+        if length_s % self.step_s:
+            raise ValueError(f"start to end is {length_s:g} s, not a whole number of {self.step_s} s steps")
+        if self.steps > MAX_STEPS:
+            raise ValueError(f"{self.steps:,} steps is beyond the limit of {MAX_STEPS:,}; shorten the study")
+        return self
+
+    @property
+    def steps(self) -> int:
+        return int((self.end - self.start).total_seconds()) // self.step_s
+
+    @property
+    def samples_per_step(self) -> int:
+        return self.step_s // self.sample_s
+
+    @property
+    def step_h(self) -> float:
+        return self.step_s / 3600
+
+    def step_start(self, step: int) -> datetime:
+        return self.start + timedelta(seconds=step * self.step_s)
+
+    def sample_start(self, sample: int) -> datetime:
+        return self.start + timedelta(seconds=sample * self.sample_s)
+
+    def samples(self, step: int) -> range:
+        """The numbers of a step's samples, counted from the study's start."""
+        return range(step * self.samples_per_step, (step + 1) * self.samples_per_step)
+
+
+class Site(NamedTuple):
+    """One feeder of a study, with all that it inherits filled in."""
+
+    number: int
+    name: str
+    copy: int
+    model: Path
+    customers: Path
+    source_pu: float | None
+    frequency_hz: float | None
+    load: Path
+    pv: Path
+
+
+class Study(Section):
+    format: Literal[1] = key(1, "Version of this file's format.")
+    seed: int = key(1, "Seeds everything random.", ge=0)
+    time: Time = key(..., "When the study runs.")
+    feeder: Feeder = key({}, "The network and its limits.", validate_default=True)
+    feeders: tuple[ListedFeeder, ...] = key((), "Many feeders under one aggregator.")
+    profiles: Profiles = key({}, "The time series.", validate_default=True)
+    houses: Houses = key({}, "What holds for a house unless `customers.csv` says otherwise.", validate_default=True)
+    envelopes: Envelopes = key({}, "The network operator.", validate_default=True)
+    demand_response: DemandResponse = key({}, "The aggregator.", validate_default=True)
+    field: FieldConditions = key({}, "Field conditions, all off unless stated.", validate_default=True)
+    federation: Federation = key({}, "Processes and machines.", validate_default=True)
+    rtds: Rtds = key({}, "The RTDS rack or its emulator.", validate_default=True)
+    results: Results = key({}, "What is written.", validate_default=True)
+
+    def sites(self) -> list[Site]:
+        """Every feeder, copies included."""
+        sites: list[Site] = []
+        for listed in self.feeders or (ListedFeeder(name="feeder"),):
+            copies = listed.copies or self.feeder.copies
+            for copy in range(copies):
+                site = Site(
+                    number=len(sites),
+                    name=f"{listed.name}_{copy + 1}" if copies > 1 else listed.name,
+                    copy=copy,
+                    model=listed.model or self.feeder.model,
+                    customers=listed.customers or self.feeder.customers,
+                    source_pu=listed.source_pu or self.feeder.source_pu,
+                    frequency_hz=listed.frequency_hz or self.feeder.frequency_hz,
+                    load=listed.load or self.profiles.load,
+                    pv=listed.pv or self.profiles.pv,
+                )
+                sites.append(site)
+        return sites

@@ -1,0 +1,105 @@
+"""Keys of [houses], [demand_response] and [field]."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, AwareDatetime, Field, model_validator
+
+from doefed.study.keys.base import File, Section, key
+
+
+class Houses(Section):
+    comfort_min_c: float = key(22, "Lower edge of the comfort band.", ge=0, le=50)
+    comfort_max_c: float = key(24, "Upper edge. Thermostats and the baseline aim at the band's middle.", ge=0, le=50)
+    recovery_s: float = key(1800, "Time constant with which a thermostat returns to the band's middle.", gt=0)
+    discomfort_per_c2h: float = key(0.5, "Cost in $ of an hour 1 °C from the middle; it grows as the square.", gt=0)
+    load_pf: float = key(0.95, "Power factor of household load, lagging.", gt=0, le=1)
+    ac_pf: float = key(0.95, "Power factor of air conditioners, lagging.", gt=0, le=1)
+    pv_pf: float = key(1, "Power factor of PV: positive supplies Q, negative absorbs it.", ge=-1, le=1)
+    reactive_share: float = key(0, "Share of its inverter's kVA that a DOE house offers as Q, either way.", ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.comfort_min_c >= self.comfort_max_c:
+            raise ValueError("comfort_min_c must be below comfort_max_c")
+        if abs(self.pv_pf) < 0.1:
+            raise ValueError("pv_pf must be between 0.1 and 1 in size")
+        return self
+
+
+class Event(Section):
+    start: AwareDatetime = key(..., "When the target begins.")
+    end: AwareDatetime = key(..., "When it ends.")
+    notice_s: int = key(0, "How long before `start` the aggregator learns of it.", ge=0)
+    share: float | None = key(None, "The target as a share of the baseline: 0.6 is a 40 % cut.", ge=0)
+    setpoint: File | None = key(None, "The target as a CSV of `time`, `setpoint_kw`. With neither, the study's.")
+    rebound_cap: float | None = key(None, "Most power afterwards, as a share of the baseline.", ge=0)
+    rebound_s: int = key(3600, "How long afterwards rebound is capped and counted.", ge=0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end must be after start")
+        if self.share is not None and self.setpoint is not None:
+            raise ValueError("give share or setpoint, not both")
+        return self
+
+
+class DemandResponse(Section):
+    method: Literal["exact", "paper"] = key("exact", "The aggregator's controller.")
+    setpoint: Annotated[Literal["regulation", "helics", "none"] | File, Field(union_mode="left_to_right")] = key(
+        "regulation", "A seeded signal about the baseline; the input `market/setpoint`; none; or a CSV."
+    )
+    regulation_share: float = key(0.2, "`regulation`: largest departure from the baseline.", ge=0, le=1)
+    horizon_steps: int = key(1, "`exact`: steps that each house plans over, this one included.", ge=1, le=288)
+    max_rounds: int | None = key(None, "Most rounds a step. Unset: 15 for `paper`, 60 for `exact`.", ge=1, le=400)
+    rho: float = key(1, "`paper`: the ADMM penalty.", gt=0)
+    tolerance: float = key(1e-3, "`paper`: residuals, in kW, at which rounds stop.", gt=0)
+    events: tuple[Event, ...] = key((), "Windows with a target. With none, the whole study is one event.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method == "paper" and self.horizon_steps > 1:
+            raise ValueError('the paper\'s controller has no horizon; set horizon_steps = 1 or method = "exact"')
+        if any(b.start < a.end for a, b in pairwise(sorted(self.events, key=lambda event: event.start))):
+            raise ValueError("events overlap; end one before the next starts")
+        return self
+
+
+def _rising(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if len(points) < 2 or any(b[0] <= a[0] or b[1] > a[1] for a, b in pairwise(points)):
+        raise ValueError("give two or more [volts, share] points, volts rising and shares not rising")
+    if any(abs(share) > 1 for _, share in points):
+        raise ValueError("a share of rating lies between -1 and 1")
+    return points
+
+
+Curve = Annotated[tuple[tuple[float, float], ...], AfterValidator(_rising)]
+
+
+class FieldConditions(Section):
+    forecast: Literal["perfect", "past"] = key("perfect", "`past`: houses report ranges from what they have seen.")
+    upstream: File | None = key(None, "A CSV of `time`, `source_pu` for the plant. The DNSP is not told.")
+    upstream_swing_pct: float = key(0, "Or a seeded drift of this size, either way, about `source_pu`.", ge=0, le=10)
+    dnsp_model: File | None = key(None, "The DNSP's master file, if it is not the plant's.")
+    impedance_error_pct: float = key(0, "Standard deviation of the error in each of the DNSP's lines.", ge=0, le=50)
+    wrong_phase_share: float = key(0, "Share of one-phase customers that the DNSP has on a wrong phase.", ge=0, le=1)
+    feedback: bool = key(False, "The DNSP corrects its model from voltages and detects disobedience.")
+    metered_share: float = key(1, "Share of customers whose voltage the DNSP receives.", gt=0, le=1)
+    inverters: bool = key(False, "Volt-var, volt-watt, the kVA limit and the over-voltage trip.")
+    volt_var: Curve = key(
+        ((207, 0.44), (220, 0), (240, 0), (258, -0.6)), "[volts on a 230 V base, Q as a share of kVA] points."
+    )
+    volt_watt: Curve = key(((253, 1), (260, 0.2)), "[volts on a 230 V base, most P as a share of kVA] points.")
+    trip_v: float = key(258, "An inverter trips when its 10-minute mean voltage passes this.", gt=230)
+    link_loss_share: float = key(0, "Share of the time that a DOE house's link is down.", ge=0, le=1)
+    link_outage_s: int = key(900, "Length of an outage.", gt=0)
+    envelope_valid_s: int = key(600, "How long an envelope lasts when no new one comes.", gt=0)
+    default_export_kw: float = key(1.5, "Export limit of a house whose envelope has run out.", ge=0)
+    disobey_share: float = key(0, "Share of DOE houses that ignore their envelopes.", ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.upstream and self.upstream_swing_pct:
+            raise ValueError("give upstream or upstream_swing_pct, not both")
+        return self
