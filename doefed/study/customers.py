@@ -1,11 +1,13 @@
 """The table of customers, as columns."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from doefed.arrays import Array
+from doefed.study.customer_file import read_columns
 
 KINDS = ("doe", "non_doe", "passive")
 
@@ -49,3 +51,8 @@ class Customers:
         text = {"customer": customer, "kind": kind, "meter": given.get("meter", [""] * count)}
         numbers = {c.name: np.full(count, given.get(c.name, np.nan), float) for c in fields(cls) if c.name not in text}
         return cls(**{name: np.array(values, dtype=object) for name, values in text.items()}, **numbers)
+
+
+def read_customers(path: Path) -> Customers:
+    """The customers in a table, with their names in lower case as OpenDSS has them."""
+    return Customers(**read_columns(path, KINDS))
