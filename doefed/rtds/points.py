@@ -1,0 +1,91 @@
+"""The point map: what each 4-byte word of a frame means."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from doefed.arrays import Array
+
+MAX_POINTS = 300
+COLUMNS = ("direction", "order", "quantity", "customer", "phase", "type", "unit", "scale", "sign", "safe")
+TYPES = ("float32", "int32")
+
+# How many of each unit make a kW, a kvar or a volt. The first is the default map's.
+ACTIVE = {"kW": 1.0, "W": 1e3, "MW": 1e-3}
+REACTIVE = {"kvar": 1.0, "var": 1e3, "Mvar": 1e-3}
+UNITS = {
+    **dict.fromkeys(("load_p", "pv_p", "net_p", "head_p"), ACTIVE),
+    **dict.fromkeys(("load_q", "pv_q", "net_q", "head_q"), REACTIVE),
+    "voltage": {"V": 1.0, "kV": 1e-3},
+    "source": {"pu": 1.0},
+    "spare": {"": 1.0},
+}
+
+# Each customer quantity as a sum over the injections' columns: load_kw, load_kvar, pv_kw, pv_kvar.
+MIX = {
+    "load_p": (1, 0, 0, 0),
+    "load_q": (0, 1, 0, 0),
+    "pv_p": (0, 0, 1, 0),
+    "pv_q": (0, 0, 0, 1),
+    "net_p": (-1, 0, 1, 0),
+    "net_q": (0, -1, 0, 1),
+}
+QUANTITIES = {"to_rack": (*MIX, "source", "spare"), "from_rack": ("voltage", "head_p", "head_q", "spare")}
+
+
+@dataclass(frozen=True)
+class Point:
+    """One word. Its number is sign x scale x the quantity in `unit`.
+
+    Attributes:
+        index: the model's customer for a power, and its port for a voltage.
+        safe: the quantity, in `unit`, that the safe frame carries.
+    """
+
+    quantity: str
+    unit: str
+    customer: str = ""
+    phase: int | None = None
+    index: int = 0
+    type: str = "float32"
+    scale: float = 1.0
+    sign: int = 1
+    safe: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return "_".join(str(part) for part in (self.quantity, self.customer, self.phase) if part)
+
+    @property
+    def per_base(self) -> float:
+        """How many of its unit make a kW, a kvar or a volt."""
+        return UNITS[self.quantity][self.unit]
+
+    @property
+    def gain(self) -> float:
+        """The word's number for one kW, kvar or volt."""
+        return self.sign * self.scale * self.per_base
+
+
+@dataclass(frozen=True, eq=False)
+class PointMap:
+    """The points of each direction in order, and the no-load voltage of every port of the model."""
+
+    to_rack: tuple[Point, ...]
+    from_rack: tuple[Point, ...]
+    idle_v: Array
+
+    @cached_property
+    def measured(self) -> Array:
+        """The model's ports whose voltage comes back, in the frame's order."""
+        return np.array([point.index for point in self.from_rack if point.quantity == "voltage"], int)
+
+    def sends(self, quantity: str) -> bool:
+        return any(point.quantity == quantity for point in self.to_rack)
+
+    def write(self, path: Path) -> None:
+        from doefed.rtds.map_file import write_point_map
+
+        write_point_map(self, path)
