@@ -58,7 +58,7 @@ PRICE_PER_MWH = (
 
 MASTER = """\
 ! A Queensland low-voltage feeder: 34 poles with one house on each phase. Written by scripts/make_reference.py.
-! Poles and spans are from Lankeshwara and Sharma, APPEEC 2022, Fig. 2. The source, transformer and conductor are assumed.
+! Poles and spans are from Lankeshwara and Sharma, APPEEC 2022, Fig. 2. The rest is assumed.
 Clear
 Set DefaultBaseFrequency=50
 New Circuit.queensland bus1=grid basekv=11 pu=1.0 phases=3 MVAsc3=150 MVAsc1=120

@@ -1,19 +1,33 @@
 """An OpenDSS model made ready for a study: every supplied load is a constant-power customer."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from doefed.arrays import Array
-from doefed.errors import InputError, RunError
+from doefed.errors import InputError, RunError, listing
+from doefed.grid.engine import DSSException, LoadSetter, node_volts
 from doefed.grid.script import compile_master
 
 SWITCHED_OFF = ("pvsystem", "generator", "storage", "invcontrol", "monitor", "energymeter")
 SUPPLIED_V = 10.0
+CONSTANT_POWER_PU = (0.3, 3)  # of a load's rated voltage; outside it OpenDSS makes the load an impedance
+PLAUSIBLE_PU = (0.45, 2.4)  # of a load's rated voltage, with no load
+TIGHT, LOOSE = 1e-10, 1e-6  # change in per-unit voltage at which iteration stops
+QUICK_ITERATIONS, MOST_ITERATIONS = 30, 200
 
 
 class Diverged(RunError):
     """A load flow found no solution."""
+
+
+class _Load(NamedTuple):
+    name: str
+    phases: list[int]
+    starts: list[int]
+    returns: list[int]
+    rated_v: float
 
 
 class Model:
@@ -26,53 +40,34 @@ class Model:
         port_phase: for each port, its OpenDSS node number.
         port_ends: (2, ports), the nodes that a port lies between, counted from 1 in `YNodeOrder`; 0 is ground.
         idle_v: each port's voltage with no load.
+        own_s_kva: by load name, the injection that the master file gives it.
+        own_load_mult: the master file's `LoadMult`.
+        own_source_pu: by source name, the voltage that the master file gives it.
+        switched_off: by class, the names of the elements that the master file leaves on and a study does not.
         notes: what a user should be told about how the model was taken.
     """
 
     def __init__(self, master: Path, frequency_hz: float | None = None) -> None:
         self.master = master
         self.dss, self.notes = compile_master(master, frequency_hz)
-        for kind in SWITCHED_OFF:
-            self.dss(f"batchedit {kind}..* enabled=no")
-        self.dss("batchedit load..* model=1 vminpu=0.3 vlowpu=0.2 vmaxpu=3 kw=0.001 kvar=0")
-        self.dss("set mode=snapshot loadmult=1 controlmode=off tolerance=1e-6 miniterations=10 maxiterations=200")
-        self.dss("calcvoltagebases")
-        self.dss.Solution.Solve()
-        self.own_source_pu = {source.Name(): source.PU() for source in self.dss.Vsources}
         self._source_pu: float | None = None
-        self._find_ports()
-
-    def _find_ports(self) -> None:
-        node = {name.lower(): number for number, name in enumerate(self.dss.Circuit.YNodeOrder(), 1)}
-        idle = self.node_volts()
-        self.customers: list[str] = []
-        self.unsupplied: list[str] = []
-        self._indices: list[int] = []
-        ports = []
-        for load in self.dss.Loads:
-            element = self.dss.CktElement
-            bus, nodes, phases = element.BusNames()[0].split(".")[0].lower(), element.NodeOrder(), element.NumPhases()
-            ends = [node[f"{bus}.{number}"] if number else 0 for number in nodes]
-            returns = np.roll(ends, -1)[:phases] if load.IsDelta() else [ends[phases]] * phases
-            if np.abs(idle[ends[:phases]] - idle[returns]).min() > SUPPLIED_V:
-                ports += [(len(self.customers), nodes[k], ends[k], returns[k]) for k in range(phases)]
-                self.customers.append(load.Name().lower())
-                self._indices.append(load.Idx())
-            else:
-                self.unsupplied.append(load.Name().lower())
-        if not ports:
-            raise InputError(f"{self.master}: no load has a supply, so there are no customers.")
-        table = np.array(ports).T
-        self.port_customer, self.port_phase, self.port_ends = table[0], table[1], table[2:]
-        self.idle_v = self.port_volts()
+        self._tolerance = TIGHT
+        try:
+            self._read_own_settings()
+            self._make_idle()
+            self._find_ports()
+        except DSSException as error:
+            cause = " ".join(error.args[-1].split())
+            raise InputError(f"{master}: OpenDSS cannot solve the model, even with no load: {cause}") from None
+        self._note_treatment()
 
     def node_volts(self) -> Array:
         """Complex voltage of ground and then of every node."""
-        return np.append(0, np.asarray(self.dss.Circuit.YNodeVArray()).view(complex))
+        return node_volts(self.dss).copy()
 
     def port_volts(self) -> Array:
-        volts = self.node_volts()
-        return np.abs(volts[self.port_ends[0]] - volts[self.port_ends[1]])
+        starts, returns = node_volts(self.dss)[self.port_ends]
+        return np.abs(starts - returns)
 
     def set_source(self, source_pu: float | None) -> None:
         """Set every source's voltage; None restores the model's own."""
@@ -83,17 +78,128 @@ class Model:
 
     def solve(self, s_kva: Array) -> Array:
         """Port voltages, given each customer's injection as P + jQ."""
-        loads = self.dss.Loads
-        for index, s in zip(self._indices, s_kva.tolist(), strict=True):
-            loads.Idx(index)
-            loads.kW(-s.real)  # first, since it rescales kvar
-            loads.kvar(-s.imag)
+        self._setter.inject(s_kva)
         self.dss.Solution.Solve()
-        if not self.dss.Solution.Converged():
-            self.dss("set mode=snapshot controlmode=off")  # forgets the diverged voltages
-            raise Diverged(f"{self.master}: the load flow diverged. Check the size of the loads and the source.")
-        return self.port_volts()
+        if self.dss.Solution.Converged() or self._persist():
+            volts = self.port_volts()
+            if (volts > self._collapsed_v).all():
+                return volts
+        self.dss.YMatrix.SolutionInitialized(False)  # forgets the diverged voltages
+        raise Diverged(f"{self.master}: the load flow diverged. Check the size of the loads and the source.")
 
     def head_kva(self) -> complex:
         """Power that flows back into the source at the last solution."""
         return complex(*self.dss.Circuit.TotalPower())
+
+    def _persist(self) -> bool:
+        """Finish a slow load flow, and where rounding is what slows it, ask less of this model from now on."""
+        converged = self._iterate(LOOSE, MOST_ITERATIONS)
+        while converged and self._tolerance < LOOSE and not self._iterate(self._tolerance, QUICK_ITERATIONS):
+            self._tolerance = min(30 * self._tolerance, LOOSE)
+        self._aim(self._tolerance, QUICK_ITERATIONS)
+        return converged
+
+    def _iterate(self, tolerance: float, most: int) -> bool:
+        self._aim(tolerance, most)
+        self.dss.Solution.Solve()
+        return self.dss.Solution.Converged()
+
+    def _aim(self, tolerance: float, most: int) -> None:
+        self.dss.Solution.Convergence(tolerance)
+        self.dss.Solution.MaxIterations(most)
+
+    def _read_own_settings(self) -> None:
+        self.own_s_kva = {load.Name().lower(): -complex(load.kW(), load.kvar()) for load in self.dss.Loads}
+        self.own_load_mult: float = self.dss.Solution.LoadMult()
+        self.own_source_pu = {source.Name(): source.PU() for source in self.dss.Vsources}
+        self.switched_off = {kind: self._enabled(kind) for kind in SWITCHED_OFF}
+        if not self.own_s_kva:
+            raise InputError(f"{self.master}: the model has no loads, so there are no customers. Add a Load for each.")
+
+    def _enabled(self, kind: str) -> list[str]:
+        self.dss.Circuit.SetActiveClass(kind)
+        elements, names = self.dss.ActiveClass, []
+        more = elements.First()
+        while more:
+            if self.dss.CktElement.Enabled():
+                names.append(elements.Name())
+            more = elements.Next()
+        return names
+
+    def _make_idle(self) -> None:
+        for kind in SWITCHED_OFF:
+            self.dss(f"batchedit {kind}..* enabled=no")
+        lowest, highest = CONSTANT_POWER_PU
+        self.dss(f"batchedit load..* model=1 vminpu={lowest} vlowpu=0.2 vmaxpu={highest} kw=0.001 kvar=0")
+        self.dss("set mode=snapshot loadmodel=powerflow algorithm=normal year=0 loadmult=1 controlmode=off")
+        self.dss("calcvoltagebases")  # without bases, convergence is not judged in per unit
+        if not self._iterate(LOOSE, MOST_ITERATIONS):
+            raise InputError(
+                f"{self.master}: the load flow diverges even with no load."
+                " Look for a part with no path to ground, or an element with no impedance."
+            )
+        self._aim(self._tolerance, QUICK_ITERATIONS)
+
+    def _find_ports(self) -> None:
+        idle, loads = self.node_volts(), [self._active_load() for _ in self.dss.Loads]
+        lowest_v = {load.name: min(map(abs, idle[load.starts] - idle[load.returns])) for load in loads}
+        self.unsupplied = [load.name for load in loads if not lowest_v[load.name] > SUPPLIED_V]
+        loads = [load for load in loads if lowest_v[load.name] > SUPPLIED_V]
+        if not loads:
+            raise InputError(f"{self.master}: no load has a supply. {self._why_dead()}")
+        self.customers = [load.name for load in loads]
+        self.port_customer = np.repeat(np.arange(len(loads)), [len(load.phases) for load in loads])
+        self.port_phase = np.array([phase for load in loads for phase in load.phases])
+        self.port_ends = np.array([ends for load in loads for ends in zip(load.starts, load.returns, strict=True)]).T
+        self.idle_v = self.port_volts()
+        rated_v = self._rerate(
+            np.array([load.rated_v for load in loads]), np.array([*map(lowest_v.get, self.customers)])
+        )
+        self._collapsed_v = CONSTANT_POWER_PU[0] * rated_v[self.port_customer]
+        self._setter = LoadSetter(self.dss, self.customers)
+
+    def _active_load(self) -> _Load:
+        load, element = self.dss.Loads, self.dss.CktElement
+        count, nodes, delta = element.NumPhases(), list(element.NodeRef()), load.IsDelta()
+        returns = [*nodes[1:], nodes[0]][:count] if delta else [nodes[count]] * count
+        rated_v = 1000 * load.kV() / (1 if delta or count == 1 else 3**0.5)
+        return _Load(load.Name().lower(), list(element.NodeOrder())[:count], nodes[:count], returns, rated_v)
+
+    def _rerate(self, rated_v: Array, idle_v: Array) -> Array:
+        """Give a load whose kV is for another voltage level that of its bus, or it would not draw constant power."""
+        wrong = (idle_v < PLAUSIBLE_PU[0] * rated_v) | (idle_v > PLAUSIBLE_PU[1] * rated_v)
+        if wrong.any():
+            for row in np.flatnonzero(wrong):
+                self.dss.Loads.Name(self.customers[row])
+                self.dss(f"more kv={self.dss.Loads.kV() * idle_v[row] / rated_v[row]}")
+            self.dss.Solution.Solve()
+            names = listing(self.customers[row] for row in np.flatnonzero(wrong))
+            self.notes.append(f"The kV of these loads is far from their supply's, which is used instead: {names}.")
+        return np.where(wrong, idle_v, rated_v)
+
+    def _why_dead(self) -> str:
+        solved_hz = self.dss.Solution.Frequency()
+        source_hz = [source.Frequency() for source in self.dss.Vsources]
+        if source_hz and solved_hz not in source_hz:
+            return (
+                f"The source runs at {source_hz[0]:g} Hz and the solution at {solved_hz:g} Hz."
+                " Set feeder.frequency_hz, or put 'Set DefaultBaseFrequency' before 'New Circuit'."
+            )
+        return "Check the source's bus name and the switches."
+
+    def _note_treatment(self) -> None:
+        acting = {"pvsystem": "PV system", "generator": "generator", "storage": "storage unit"}
+        off = {
+            label: len(self.switched_off[kind]) for kind, label in {**acting, "invcontrol": "inverter control"}.items()
+        }
+        if counts := _counts(off):
+            self.notes.append(f"Switched off, since only customers inject in a study: {counts}.")
+        held = {"regulator": len(self._enabled("regcontrol")), "capacitor": len(self._enabled("capacitor"))}
+        if counts := _counts(held):
+            self.notes.append(f"Taps and capacitors stay as the master file leaves them; no control acts: {counts}.")
+        if self.unsupplied:
+            self.notes.append(f"No supply, so not customers: {listing(self.unsupplied)}.")
+
+
+def _counts(by_label: dict[str, int]) -> str:
+    return ", ".join(f"{count} {label}{'s' * (count > 1)}" for label, count in by_label.items() if count)

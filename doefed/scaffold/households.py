@@ -66,4 +66,4 @@ def _appliance_kw(rng: np.random.Generator, appliance: Appliance, activity: floa
     lengths_min = appliance.minutes * rng.uniform(0.6, 1.4, uses)
     running = (np.arange(DAY_MIN)[:, None] - starts_min) % DAY_MIN < lengths_min
     several = appliance.kw < 0.2  # a home has many lamps and screens, but one kettle
-    return appliance.kw * rng.uniform(0.85, 1.15) * (running.sum(axis=1) if several else running.any(axis=1))
+    return appliance.kw * rng.uniform(0.85, 1.15) * running.sum(axis=1).clip(max=None if several else 1)

@@ -1,0 +1,69 @@
+"""Fresh OpenDSS engines, and direct access to one for the calls that every load flow makes."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from doefed.arrays import Array
+
+
+@contextmanager
+def _hidden(module: str) -> Iterator[None]:
+    """Make a module that is not yet imported look absent."""
+    if module in sys.modules:
+        yield
+        return
+    sys.modules[module] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules[module]
+
+
+with _hidden("pandas"):  # optional there, unused here, and most of the time that the import takes
+    from dss import DSSException, SetterFlags
+    from opendssdirect import dss
+
+__all__ = ["DSSException", "LoadSetter", "new_engine", "node_volts"]
+
+
+def new_engine() -> Any:
+    """An engine that shares no state with any other, and opens no window, editor or shell."""
+    engine = dss.NewContext()
+    engine.Basic.AllowChangeDir(False)
+    engine.Basic.AllowEditor(False)
+    engine.Basic.AllowForms(False)
+    engine.Basic.AllowDOScmd(False)
+    return engine
+
+
+def node_volts(engine: Any) -> Array:
+    """Complex voltage of ground and then of every node: a view of the engine's memory, valid until its next call."""
+    size = 16 * (engine.Circuit.NumNodes() + 1)
+    return np.frombuffer(engine._api_util.ffi.buffer(engine.YMatrix.VVector(), size), complex)
+
+
+class LoadSetter:
+    """Sets the power of many loads in two calls, without making the engine rebuild its Y matrix."""
+
+    def __init__(self, engine: Any, names: list[str]) -> None:
+        api = engine._api_util
+        self._ffi, self._set = api.ffi, api.lib_unpatched.Batch_Float64Array
+        pointers = []
+        for name in names:
+            engine.Loads.Name(name)
+            pointers.append(api.lib.Loads_Get_Pointer())
+        self._loads = api.ffi.new("void*[]", pointers)
+        properties = [name.lower() for name in engine.Element.AllPropertyNames()]
+        self._kw, self._kvar = properties.index("kw") + 1, properties.index("kvar") + 1
+
+    def inject(self, s_kva: Array) -> None:
+        count = len(self._loads)
+        if np.shape(s_kva) != (count,):
+            raise ValueError(f"expected {count} injections, not an array of shape {np.shape(s_kva)}")
+        for number, part in ((self._kw, s_kva.real), (self._kvar, s_kva.imag)):  # kW first, since it rescales kvar
+            drawn = self._ffi.from_buffer("double[]", np.negative(part, dtype=float))
+            self._set(self._loads, count, number, 0, drawn, SetterFlags.AvoidFullRecalc)
