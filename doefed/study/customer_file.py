@@ -117,10 +117,10 @@ def _names(table: Table, columns: dict[str, Array]) -> Iterator[str]:
 def _ranges(table: Table, columns: dict[str, Array]) -> Iterator[str]:
     for name, (allows, words) in RANGES.items():
         values = columns[name]
-        for row in np.flatnonzero(np.isfinite(values) & ~allows(values)):
+        for row in np.flatnonzero(np.isfinite(values) & ~allows(values)).tolist():
             yield f"{table.where(row)}: {name} is {values[row]:g}, and must be {words}. Check it and its unit."
     low_c, high_c = columns["comfort_min_c"], columns["comfort_max_c"]
-    for row in np.flatnonzero(np.isfinite(low_c) & (low_c >= high_c)):
+    for row in np.flatnonzero(np.isfinite(low_c) & (low_c >= high_c)).tolist():
         yield f"{table.where(row)}: comfort_min_c ({low_c[row]:g}) must be below comfort_max_c ({high_c[row]:g})."
 
 

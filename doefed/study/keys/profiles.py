@@ -1,11 +1,100 @@
 """Keys of [profiles]."""
 
+import re
+from datetime import UTC, date, timedelta, timezone, tzinfo
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator
+
+from doefed.errors import suggest
 from doefed.study.keys.base import File, Section, key
+
+
+def parse_zone(name: str) -> tzinfo:
+    """From a UTC offset, such as +10:00 or UTC+8, or a place, such as Australia/Sydney."""
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name.upper()):
+        size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(size if offset[1] == "+" else -size)
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        places = available_timezones()
+        nearest = next((f" Did you mean '{p}'?" for p in sorted(places) if p.lower().endswith("/" + name.lower())), "")
+        remedy = nearest or suggest(name, places) or " Write an offset, +10:00, or a place, Australia/Sydney."
+        raise ValueError(f"'{name}' is not a time zone.{remedy}") from None
+
+
+def _known_zone(name: str) -> str:
+    parse_zone(name)
+    return name
+
+
+def _written_date(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError(f"{value} is not a date; write one as 2012-12-06")
+    return value
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+Day = Annotated[date, BeforeValidator(_written_date)]
+Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "W/m2", "C", "F", "K", "$/MWh", "$/kWh", "c/kWh"]
+
+
+class SeriesFile(Section):
+    """How to read one series, where its file cannot say."""
+
+    day: Day | None = key(None, "The day in the file that stands for the study's first day.")
+    time_zone: Zone | None = key(
+        None, "Clock of stamps that have no offset: `+10:00` or `Australia/Sydney`. Unset, the format's or the study's."
+    )
+    stamps: Literal["start", "end", "spot"] | None = key(
+        None, "Whether a stamp starts its interval, ends it, or marks a spot reading. Unset, the format's, or `start`."
+    )
+    date_order: Literal["day_first", "month_first"] | None = key(None, "How to read a date such as 06/12/2020.")
+    unit: Unit | None = key(None, "Unit of the values. An energy unit means energy in each interval.")
+    column: str | None = key(None, "The column to read. For load or PV, every customer is given it.")
+
+
+class MeterFile(SeriesFile):
+    """How to read a file that has a series for each of many meters."""
+
+    match: Literal["meter", "name", "dealt"] = key(
+        "meter", "Find a customer by its `meter` cell, else its name; by name alone; or deal the meters out in turn."
+    )
+
+
+class PvFile(MeterFile):
+    """How to read PV power, or to make it from irradiance."""
+
+    kwp: float | None = key(None, "Size of the recorded system; each customer's is scaled to its `pv_kwp`.", gt=0)
+    latitude: float | None = key(None, "For irradiance, north positive. Unset, the file's.", ge=-90, le=90)
+    longitude: float | None = key(None, "For irradiance, east positive. Unset, the file's.", ge=-180, le=180)
+    tilt_deg: float = key(20, "For irradiance: the panels' tilt from horizontal.", ge=0, le=90)
+    azimuth_deg: float | None = key(
+        None, "For irradiance: where panels face, clockwise from north. Unset, the equator.", ge=0, le=360
+    )
 
 
 class Profiles(Section):
     load: File = key("profiles/load.csv", "Each customer's load.", validate_default=True)
-    pv: File = key("profiles/pv.csv", "Each PV system's available power.", validate_default=True)
+    pv: File = key("profiles/pv.csv", "Each PV system's available power, or irradiance.", validate_default=True)
     weather: File = key("profiles/weather.csv", "Outdoor temperature.", validate_default=True)
     price: File = key("profiles/price.csv", "The spot price.", validate_default=True)
     hold: bool = key(False, "Hold each step's mean load and PV for the whole step, as the paper does.")
+    repeat: bool = key(False, "Repeat any series that does not cover the study, in whole days where it has them.")
+    gaps: Literal["refuse", "hold", "linear", "zero"] = key(
+        "refuse", "Missing data: stop, hold the value before, draw a line across, or take zero load and PV."
+    )
+    max_gap_s: int = key(7200, "The longest gap that is filled.", gt=0, le=31_622_400)
+    region: str | None = key(None, "The market region, such as `QLD1`, where a price file has several.")
+    net_meters: Literal["refuse", "add_pv", "gross"] = key(
+        "refuse", "A NEM12 export channel at a house with PV: stop, add the study's PV back, or read it as gross PV."
+    )
+    load_file: MeterFile = key({}, "How to read `load`.", validate_default=True)
+    pv_file: PvFile = key({}, "How to read `pv`. The same file as `load` shares its times.", validate_default=True)
+    weather_file: SeriesFile = key({}, "How to read `weather`.", validate_default=True)
+    price_file: SeriesFile = key({}, "How to read `price`.", validate_default=True)
+    other_files: SeriesFile = key({}, "How to read set-point and upstream-voltage tables.", validate_default=True)
