@@ -11,6 +11,7 @@ from doefed.errors import Faults, InputError, RunError, listing, suggest
 from doefed.rtds.frames import Commands
 from doefed.rtds.points import COLUMNS, MAX_POINTS, MIX, QUANTITIES, TYPES, UNITS, Point, PointMap
 from doefed.tables import Table, read_table, write_table
+from doefed.tables.numbers import parse_number
 from doefed.tables.table import raise_any
 
 if TYPE_CHECKING:
@@ -64,19 +65,28 @@ def _cells(table: Table) -> list[dict[str, Any]]:
         "phase": table.numbers,
         "type": lambda name: table.choices(name, TYPES),
         "unit": table.text,
-        "scale": lambda name: table.numbers(name, 1),
-        "sign": lambda name: table.numbers(name, 1),
-        "safe": lambda name: table.numbers(name, 0),
+        "scale": lambda name: _numbers(table, name, 1),
+        "sign": lambda name: _numbers(table, name, 1),
+        "safe": lambda name: _numbers(table, name, 0),
     }
     columns, faults = {}, Faults()
     for name, read in readers.items():
         with faults.gathering():
             columns[name] = read(name)
-    for row, cell in enumerate(table.text("sign")):
-        if cell in ("-", "\u2013", "\u2014"):  # the table reader would take it for an empty cell
-            faults.add(table.fault(row, "sign", cell, "is not a number. Write -1."))
     faults.raise_any()
     return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+
+
+def _numbers(table: Table, column: str, default: float) -> list[float]:
+    """Only an empty cell gives the default: a dash under sign may be meant as a minus."""
+
+    def parse(cell: str) -> float:
+        value = parse_number(cell, table.decimal) if cell else default
+        if np.isnan(value):
+            raise ValueError(f"is not a number. Write one, or leave the cell empty for {default}.")
+        return value
+
+    return table.parsed(column, parse)
 
 
 def _point(cells: dict[str, Any], model: "Model") -> Point:
