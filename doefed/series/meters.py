@@ -27,6 +27,8 @@ def meters_of(customers: Customers, table: Path, recording: Recording, request: 
 def _dealt(customers: Customers, table: Path, recording: Recording) -> list[str]:
     """By each customer's row in the whole table, so that the deal is the same however the customers are split."""
     rows = {name: row for row, name in enumerate(read_customers(table).customer)}
+    if unlisted := [name for name in customers.customer if name not in rows]:
+        raise InputError(f"{table}: meters are dealt by row, and there is none for {listing(unlisted)}. Add them.")
     recording.note(f"{len(recording.meters):,} meter(s) dealt in turn over {len(rows):,} customers")
     return [recording.meters[rows[name] % len(recording.meters)] for name in customers.customer]
 

@@ -41,7 +41,7 @@ def as_pv(irradiance: Recording, request: Request, place: tuple[float, float] | 
         f"PV from irradiance at {latitude:g}, {longitude:g}: tilt {keys.tilt_deg:g}°, azimuth {azimuth_deg:g}°, "
         f"{LOSSES:.0%} losses"
     )
-    return replace(irradiance, fetch=fetch, shared=True, kwp=dict.fromkeys(irradiance.meters, 1.0))
+    return replace(irradiance, unit="W/m²", fetch=fetch, shared=True, kwp=dict.fromkeys(irradiance.meters, 1.0))
 
 
 def _kw_per_kwp(

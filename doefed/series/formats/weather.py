@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import Any, NoReturn
 
@@ -111,7 +110,8 @@ def read_open_meteo(text: Text, header: Row, request: Request) -> Recording:
     wanted = heading(request.keys.column or usual)
     for table in sorted(tables, key=len, reverse=True):
         if len(table) and (column := named(table.header, re.escape(wanted))):
-            recording = replace(read_columns(table, [column], measures, request, marks, zone), format="Open-Meteo")
+            recording = read_columns(table, [column], measures, request, marks, zone)
+            recording.format = "Open-Meteo"
             return as_pv(recording, request, place) if request.quantity == "pv" else recording
     held = listing(cell for table in tables for cell in table.header[1:]) or "nothing"
     raise InputError(f"{text.name}: this Open-Meteo file has {held}, but no rows of {wanted}. Download that too.")

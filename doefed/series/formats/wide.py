@@ -56,7 +56,8 @@ def read(text: Text, header: Row, request: Request) -> Recording:
     if is_sun and len(columns) > 1:
         raise InputError(f"{text.name}: one of {listing(columns)} is irradiance. Name it in {request.key('column')}.")
     recording = read_columns(table, columns, "irradiance" if is_sun else _measures(request), request)
-    return as_pv(recording, request, None) if is_sun else replace(recording, shared=bool(request.keys.column))
+    recording.shared = bool(request.keys.column)
+    return as_pv(recording, request, None) if is_sun else recording
 
 
 def find_uci(head: Head) -> Row | None:
@@ -68,7 +69,8 @@ def read_uci(text: Text, header: Row, request: Request) -> Recording:
     request.refuse_keys(text.name, "a UCI household file", "unit", "column")
     keys = request.keys.model_copy(update={"unit": "kW", "date_order": request.keys.date_order or "day_first"})
     recording = read_columns(filled_table(text, header), ["Global_active_power"], "power", replace(request, keys=keys))
-    return replace(recording, format="UCI household power")
+    recording.format = "UCI household power"
+    return recording
 
 
 def named(columns: Sequence[str], pattern: str) -> str | None:
