@@ -273,10 +273,25 @@ def test_a_rack_on_its_own_clock_is_sent_one_frame_a_step():
 
         threading.Thread(target=tick, daemon=True).start()
 
-    with linked(start_ticking, b"", replies="clock", send="step", speed=600) as (peer, bridge):
+    with linked(start_ticking, b"", replies="clock", clock_s=12, send="step", speed=600) as (peer, bridge):
         readings = [bridge.exchange(sample, house(sample)) for sample in range(4)]
     assert peer.heard == [(0, 2), (2, 2), SAFE]
     assert {(reading.voltage_v[0], reading.stale) for reading in readings} == {(230, False)}
+
+
+@pytest.mark.parametrize(
+    ("work_s", "stale"),
+    [([0, 70, 0, 0, 0], [False, True, True, False, False]), ([0, 40, 40, 40, 40], [False, True, False, True, False])],
+    ids=["one delay", "always too slow"],
+)
+def test_a_sample_whose_tick_has_gone_is_skipped_while_that_helps(monkeypatch, work_s, stale):
+    clock, readings = Clock(monkeypatch), []
+    monkeypatch.setattr(dialogue.Dialogue, "ask", lambda *_, **__: (GOOD, 0))
+    with linked(b"", replies="clock", speed=1) as (_, bridge):
+        for sample, duration_s in enumerate(work_s):
+            clock.sleep(duration_s)
+            readings.append(bridge.exchange(sample, house()))
+    assert [reading.stale for reading in readings] == stale
 
 
 def test_the_bridge_as_tcp_server():

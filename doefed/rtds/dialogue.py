@@ -33,7 +33,7 @@ class Dialogue:
         self.ended = False
         self._writing = threading.RLock()  # re-entrant, since a signal handler runs in the thread that holds it
         self._sent_at = -math.inf
-        self._in_force = False
+        self._in_force = b""  # the last command sent on this connection
 
     def sleep_until(self, moment: float) -> None:
         """Sleep until a time on the monotonic clock, unless the dialogue is ended first."""
@@ -44,7 +44,7 @@ class Dialogue:
     def connect(self) -> None:
         self._require_live()
         if self.link.open(self.keys.timeout_s):
-            self._in_force = False
+            self._in_force = b""
 
     def ask(self, command: bytes, *, repeat: bool = False) -> tuple[bytes, Fault]:
         """Put a command in force, and return the next believable frame with anything odd about how it came.
@@ -57,7 +57,7 @@ class Dialogue:
         except LinkFault:
             with self._writing:
                 self.link.drop()  # or a late or partial frame would be taken for the next
-            self._in_force = False
+            self._in_force = b""
             self._require_live()
             raise
         screen(frame, self.words, self.keys)
@@ -67,11 +67,11 @@ class Dialogue:
         answers = self.keys.replies == "answer"
         self.sleep_until(self._sent_at + self.timing.gap_s)
         unasked = self._discard_until(0) and answers
-        if answers or not (repeat and self._in_force):
+        if answers or not (repeat and command == self._in_force):
             with self._writing:
                 self._require_live()
                 self._write(command)
-            self._in_force = True
+            self._in_force = command
             if not answers:
                 self._discard_until(self._sent_at + self.timing.settle_s)
         wait_s = self.timing.clock_s + self.keys.timeout_s

@@ -70,6 +70,7 @@ class Rack:
         self._command, self._command_step = b"", -1
         self._good, self._good_sample = b"", 0
         self._outage: Outage | None = None
+        self._skipped_late_s = math.inf
 
     def __enter__(self) -> Self:
         try:
@@ -95,7 +96,7 @@ class Rack:
         repeat = self._keys.send == "step" and sample // self._time.samples_per_step == self._command_step
         if not repeat:
             self._prepare(sample, injections)
-        frame, fault = self._obtain(repeat)
+        frame, fault = (None, Fault.NONE) if self._skips(late_s) else self._obtain(repeat)
         if frame:
             self._good, self._good_sample = frame, sample
         if self._epoch is None:
@@ -111,6 +112,17 @@ class Rack:
         due = self._epoch + sample * self._timing.sample_s
         self._dialogue.sleep_until(due)
         return time.monotonic() - due
+
+    def _skips(self, late_s: float) -> bool:
+        """Whether to give up a sample whose tick has gone, for as long as doing so wins time back.
+
+        A rack that sends once a sample cannot be hurried, so waiting for its next tick would leave the run late.
+        """
+        timing = self._timing
+        tick_gone = timing.clock_s == timing.sample_s > 0 and late_s + timing.settle_s > timing.clock_s / 2
+        skips = tick_gone and late_s < self._skipped_late_s
+        self._skipped_late_s = late_s if skips else math.inf
+        return skips
 
     def _start_clock(self, sample: int) -> None:
         """Count from the first good frame. A rack's own ticks then fall midway between our frames."""
