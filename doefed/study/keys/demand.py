@@ -63,6 +63,8 @@ class DemandResponse(Section):
             raise ValueError('the paper\'s controller has no horizon; set horizon_steps = 1 or method = "exact"')
         if any(b.start < a.end for a, b in pairwise(sorted(self.events, key=lambda event: event.start))):
             raise ValueError("events overlap; end one before the next starts")
+        if self.setpoint == "none" and any(event.share is None and not event.setpoint for event in self.events):
+            raise ValueError('an event has no target while setpoint is "none"; give it a share or a setpoint')
         return self
 
 

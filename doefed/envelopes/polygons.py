@@ -1,0 +1,97 @@
+"""Convex polygons in the P-Q plane, one for each house. A point or a normal is the complex number P + jQ."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+
+from doefed.arrays import Array
+
+FAR_KVA = 1e5
+AXES = np.array([1, 1j, -1, -1j])
+PARALLEL = 1e-9
+
+
+def dot(a: Array, b: Array) -> Array:
+    return a.real * b.real + a.imag * b.imag
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """`normal . x <= bound`, as (houses, faces) arrays with unit normals. Unused faces have a zero normal."""
+
+    normal: Array
+    bound: Array
+
+    def __len__(self) -> int:
+        return len(self.bound)
+
+    @classmethod
+    def box(cls, low: Array, high: Array) -> Self:
+        bound = np.column_stack([high.real, high.imag, -low.real, -low.imag])
+        return cls(np.tile(AXES, (len(bound), 1)), bound)
+
+    @classmethod
+    def limits(cls, export_kw: Array, import_kw: Array) -> Self:
+        """Limits on P alone."""
+        return cls(np.tile(AXES[::2], (len(export_kw), 1)), np.column_stack([export_kw, import_kw]).astype(float))
+
+    @classmethod
+    def from_faces(cls, houses: int, house: Array, normal: Array, bound: Array) -> Self:
+        """From a list of faces, each with its house's position."""
+        order = np.argsort(house, kind="stable")
+        house, size = house[order], np.maximum(np.abs(normal[order]), PARALLEL)
+        face = np.arange(len(house)) - np.searchsorted(house, house)
+        shape = (houses, face.max(initial=0) + 1)
+        polygons = cls(np.zeros(shape, complex), np.zeros(shape))
+        polygons.normal[house, face], polygons.bound[house, face] = normal[order] / size, bound[order] / size
+        return polygons
+
+    def faces(self) -> tuple[Array, Array, Array]:
+        """The reverse of `from_faces`."""
+        used = self.normal != 0
+        return np.nonzero(used)[0], self.normal[used], self.bound[used]
+
+    def __and__(self, other: Self) -> Self:
+        return type(self)(np.hstack([self.normal, other.normal]), np.hstack([self.bound, other.bound]))
+
+    def only(self, houses: Array) -> Self:
+        """With no faces for the houses that are not marked."""
+        return type(self)(self.normal * houses[:, None], self.bound * houses[:, None])
+
+    def unless(self, houses: Array, other: Self) -> Self:
+        """With the marked houses' polygons taken from another set."""
+        if not houses.any():
+            return self
+        return self.from_faces(len(self), *(self.only(~houses) & other.only(houses)).faces())
+
+    def outside(self, points: Array) -> Array:
+        """How far each house's point is beyond its polygon, or zero. Points may have leading axes."""
+        return np.maximum((dot(self.normal, points[..., None]) - self.bound).max(axis=-1), 0)
+
+    def support(self, direction: Array) -> Array:
+        """The most of `direction . x` in each polygon, infinite if it has none: the least bound two faces imply."""
+        along = self.normal * np.conj(direction)[:, None]
+        facing = (np.abs(along.imag) <= PARALLEL) & (along.real > 0)
+        least = np.where(facing, self.bound * along.real, np.inf).min(axis=1)
+        left, right = along[:, :, None], along[:, None, :]
+        turn = left.imag * right.real - right.imag * left.real
+        between = (left.imag > PARALLEL) & (right.imag < -PARALLEL) & (turn > PARALLEL)
+        mixed = left.imag * self.bound[:, None, :] - right.imag * self.bound[:, :, None]
+        implied = np.divide(mixed, turn, out=np.full(mixed.shape, np.inf), where=between).min(axis=(1, 2))
+        return np.minimum(least, implied * np.abs(direction) ** 2)
+
+    def bounded(self) -> Array:
+        return np.isfinite([self.support(np.full(len(self), axis)) for axis in AXES]).all(axis=0)
+
+    def corners(self, house: int) -> Array:
+        """One bounded polygon's vertices, anticlockwise."""
+        used = self.normal[house] != 0
+        normal, bound = self.normal[house, used], self.bound[house, used]
+        first, second = np.array(list(combinations(range(len(bound)), 2)), int).reshape(-1, 2).T
+        turn = (np.conj(normal[first]) * normal[second]).imag
+        cross = np.abs(turn) > 1e-7
+        points = 1j * (bound[second] * normal[first] - bound[first] * normal[second])[cross] / turn[cross]
+        points = np.unique(np.round(points[(dot(normal, points[:, None]) <= bound + 1e-5).all(axis=1)], 7))
+        return points[np.argsort(np.angle(points - points.mean()))] if len(points) else points

@@ -1,0 +1,152 @@
+"""The worst that each limit can get while every customer is anywhere in its region."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from doefed.arrays import Array
+from doefed.envelopes.grid import FACETS, Belief
+from doefed.envelopes.polygons import dot
+from doefed.envelopes.regions import Regions
+from doefed.grid import loadflow
+from doefed.grid.limits import CURRENT
+
+CELLS = 400_000  # ports times cases in one batch
+CLIMBS = 6
+SETTLED = 0.004  # a climb ends when the gradient promises less than this
+LEAST_DOUBT = 0.05
+
+
+class Cuts(NamedTuple):
+    """Limits made linear. With the houses' ends moved in from the regions searched, the excess falls by `slopes`."""
+
+    facet: Array
+    excess: Array
+    slopes: Array  # (3, houses, cuts)
+    solved: Array  # False where the worst corner has no load-flow solution, so the excess is an estimate
+
+    def take(self, which: Array) -> "Cuts":
+        return Cuts(self.facet[which], self.excess[which], self.slopes[:, :, which], self.solved[which])
+
+    @staticmethod
+    def joined(parts: "list[Cuts]") -> "Cuts":
+        return Cuts(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+
+
+class Search:
+    """Searches one set of regions, starting from the load flow at their centre."""
+
+    def __init__(self, belief: Belief, regions: Regions, houses: Array) -> None:
+        self.belief, self.regions, self.houses = belief, regions, houses
+        self.grid, self.limits = belief.grid, belief.grid.limits
+        self.centre_kva = regions.centre[:, None]
+        self.centre = belief.flow(self.centre_kva)
+        self.y = belief.quantities(self.centre.current_a[:, 0])
+        self.centre_excess = self.limits.excess(self.y) + belief.allowance
+
+        # No customer's current can differ from the centre's by more than its radius.
+        network = self.grid.network
+        radius_va = np.abs(network.spread((np.abs(regions.direction) * regions.half).sum(axis=0)[:, None]))
+        volts = np.abs(self.centre.volts)
+        self.reach = self.grid.transfer_size.at((radius_va / volts)[:, 0])
+        # A linear estimate's relative error grows with how far voltages are from idle.
+        ports, idle = len(volts), self.grid.transfer_size.idle
+        strain = np.abs(self.y[:ports] - belief.source_scale * self.grid.transfer.idle[:ports]) + self.reach[:ports]
+        self.doubt = LEAST_DOUBT + 2 * float((strain / idle[:ports]).max())
+
+    def estimates(self) -> Cuts:
+        """Linear estimates of the limits that are broken, by that estimate, somewhere in the regions."""
+        parts = [self._nothing()]
+        for facets in self._batches(self._within_reach(0)):
+            slopes = self._centre_slopes(facets)
+            excess = self._facing(facets) + self.regions.swing(slopes)
+            parts.append(Cuts(facets, excess, slopes[:, self.houses], np.ones(len(facets), bool)).take(excess > 0))
+        return Cuts.joined(parts)
+
+    def worst(self, also: Array | None = None) -> Cuts:
+        """The exact worst case of every limit that might be broken, and of the facets named."""
+        parts, limit = [self._nothing()], self.grid.facets[0]
+        wanted = np.isin(np.arange(len(limit)), [] if also is None else also)
+        for facets in self._batches(np.union1d(self._within_reach(self.doubt), np.flatnonzero(wanted))):
+            slopes = self._centre_slopes(facets)
+            swing, which = self.regions.swing(slopes), limit[facets]
+            estimate = self._facing(facets) + swing
+            size = np.abs(self.y[self.limits.quantity[which]]) + swing
+            between_facets = np.where(self.limits.kind[which] >= CURRENT, size * (1 - np.cos(np.pi / FACETS)), 0)
+            near = wanted[facets] | (estimate + self.doubt * swing + between_facets > -0.1)
+            if near.any():
+                parts.append(self._climb(facets[near], slopes[:, :, near], estimate[near]))
+        return Cuts.joined(parts)
+
+    def _nothing(self) -> Cuts:
+        return Cuts(np.zeros(0, int), np.zeros(0), np.zeros((3, len(self.houses), 0), np.float32), np.zeros(0, bool))
+
+    def _batches(self, facets: Array) -> list[Array]:
+        size = max(CELLS // len(self.centre.volts), 1)
+        return [facets[k : k + size] for k in range(0, len(facets), size)]
+
+    def _within_reach(self, doubt: float) -> Array:
+        """The facets that the triangle inequality does not clear."""
+        limits, limit = self.limits, self.grid.facets[0]
+        reach = (1 + doubt) * (self.reach[limits.quantity] + limits.ratio * self.reach[limits.reference]) + 0.1
+        facets = np.flatnonzero((self.centre_excess + reach > 0)[limit])
+        size = np.abs(self.y[limits.quantity]) + reach
+        return facets[self._facing(facets) + (reach + size * (1 - np.cos(np.pi / FACETS)))[limit[facets]] > 0]
+
+    def _facing(self, facets: Array) -> Array:
+        """The centre's excess, measured along each facet's direction."""
+        limit, turn = (column[facets] for column in self.grid.facets)
+        return self.centre_excess[limit] - np.abs(self.y[self.limits.quantity[limit]]) * (1 - turn.real)
+
+    def _columns(self, limit: Array) -> list[Array]:
+        """How each limit's quantity follows the port currents and, if any limit has one, its reference."""
+        rows = [self.limits.quantity, self.limits.reference][: 1 + self.limits.ratio[limit].any()]
+        return [self.grid.transfer.columns(row[limit]) for row in rows]
+
+    def _weights(self, limit: Array, columns: list[Array], y: list[Array]) -> Array:
+        """Weights on the port currents whose real sum is the change in each limit's excess."""
+        factors = (self.limits.sign[limit], -self.limits.ratio[limit])
+        terms = [
+            column * (factor * np.exp(-1j * np.angle(value))).astype(column.dtype)
+            for column, value, factor in zip(columns, y, factors, strict=False)
+        ]
+        return sum(terms[1:], terms[0])
+
+    def _centre_slopes(self, facets: Array) -> Array:
+        limit, turn = (column[facets] for column in self.grid.facets)
+        y = [np.exp(1j * np.angle(self.y[self.limits.quantity[limit]])) * turn, self.y[self.limits.reference[limit]]]
+        weights = self._weights(limit, self._columns(limit), y)
+        return self.regions.slopes(loadflow.gradient(self.grid.network, self.centre, weights, iterations=0))
+
+    def _climb(self, facets: Array, slopes: Array, estimate: Array) -> Cuts:
+        """Solve the corner that the slopes pick, take the slopes there, and repeat until they pick it again.
+
+        What the slopes still promise is added to the result, which covers a worst point along an edge.
+        """
+        limits, regions = self.limits, self.regions
+        cuts = Cuts(facets, estimate.copy(), slopes[:, self.houses], np.zeros(len(facets), bool))
+        active, start, climbed = np.arange(len(facets)), self.centre.volts, np.full(len(facets), -np.inf)
+        for _ in range(CLIMBS):
+            limit, offsets = self.grid.facets[0][facets[active]], regions.corners(slopes)
+            flow = self.belief.flow(self.centre_kva.astype(offsets.dtype) + offsets, 4e-6, start)
+            columns = self._columns(limit)
+            y = [
+                self.belief.source_scale * self.grid.transfer.idle[row[limit]] + (column * flow.current_a).sum(axis=0)
+                for row, column in zip((limits.quantity, limits.reference), columns, strict=False)
+            ]
+            excess = limits.sign[limit] * np.abs(y[0]) - limits.ratio[limit] * np.abs(y[-1]) - self.belief.bound[limit]
+            gradient = loadflow.gradient(self.grid.network, flow, self._weights(limit, columns, y))
+            slopes = regions.slopes(gradient)
+            promised = regions.swing(slopes) - dot(gradient, offsets).sum(axis=0)
+
+            rising = flow.solved & (excess > climbed[active])
+            cuts.solved[active] = flow.solved
+            cuts.excess[active[rising]] = (excess + promised)[rising]
+            cuts.slopes[:, :, active[rising]] = slopes[:, self.houses][:, :, rising]
+            climbed[active] = excess
+            # A limit with room to spare need not be known exactly.
+            again = rising & (promised > SETTLED) & (excess + 4 * promised > -0.3)
+            if not again.any():
+                break
+            active, slopes, start = active[again], slopes[:, :, again], flow.volts[:, again]
+        return cuts

@@ -1,0 +1,120 @@
+"""A feeder's limits, each on the size of a quantity that is linear in the node voltages."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from doefed.arrays import Array
+from doefed.grid.circuit import Circuit, Element
+from doefed.study.keys.network import Feeder
+
+BASE_V = 230.0
+KINDS = ("v_max", "v_min", "current", "unbalance")
+V_MAX, V_MIN, CURRENT, UNBALANCE = range(len(KINDS))
+ROTATION = np.exp(2j * np.pi / 3) ** np.arange(3)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A limit's excess is `sign |y[quantity]| - ratio |y[reference]| - bound`, where y = rows @ node volts.
+
+    Quantities are scaled so that an excess of 1 is a volt on a 230 V base, or 1 % of a rating.
+    The first quantities are the port voltages.
+    """
+
+    rows: Any
+    kind: Array
+    quantity: Array
+    reference: Array
+    ratio: Array
+    bound: Array
+    place: Array
+
+    @property
+    def sign(self) -> Array:
+        return np.where(self.kind == V_MIN, -1.0, 1.0)
+
+    def name(self, limit: int) -> str:
+        return f"{KINDS[self.kind[limit]]} {self.place[limit]}"
+
+    def excess(self, y: Array) -> Array:
+        """Every limit's excess, given every quantity."""
+        size = np.abs(y)
+        return self.sign * size[self.quantity] - self.ratio * size[self.reference] - self.bound
+
+    @classmethod
+    def of(cls, circuit: Circuit, customers: list[str], nominal_v: Array, keys: Feeder) -> Self:
+        """The voltage limits of every port, and the ratings and unbalance limit that the keys ask for."""
+        rows = [sparse.diags_array(BASE_V / nominal_v[circuit.port_customer]) @ circuit.across_ports()]
+        phases = [circuit.node_names[node].rpartition(".")[2] for node in circuit.port_ends[0]]
+        ports = [f"{customers[c]}.{phase}" for c, phase in zip(circuit.port_customer, phases, strict=True)]
+        table = [(V_MAX, k, k, 0.0, BASE_V * keys.v_max_pu, place) for k, place in enumerate(ports)]
+        table += [(V_MIN, k, k, 0.0, -BASE_V * keys.v_min_pu, place) for k, place in enumerate(ports)]
+        entries: list[tuple[Array, Array]] = []
+        for element in circuit.elements if keys.ratings else ():
+            for place, weights in _conductors(element):
+                number = len(ports) + len(entries)
+                table.append((CURRENT, number, number, 0.0, 100.0, place))
+                entries.append((element.nodes.ravel(), weights))
+        for place, nodes, negative, positive in _sequences(circuit) if keys.unbalance_max_pct else ():
+            number = len(ports) + len(entries)
+            table.append((UNBALANCE, number, number + 1, (keys.unbalance_max_pct or 0) / 100, 0.0, place))
+            entries += [(nodes, negative), (nodes, positive)]
+        if entries:
+            nodes, weights = (np.concatenate(column) for column in zip(*entries, strict=True))
+            numbers = np.repeat(np.arange(len(entries)), [len(entry[0]) for entry in entries])
+            rows.append(sparse.csr_array((weights, (numbers, nodes)), shape=(len(entries), len(circuit.node_names))))
+        return cls(sparse.vstack(rows, format="csr"), *(np.array(column) for column in zip(*table, strict=True)))
+
+    def distinct(self, idle: Array, probes: Array) -> Self:
+        """Without ratings that another implies: conductors in series carry one current, and some carry none.
+
+        `probes` holds each quantity's change under a few random injections.
+        """
+        keep = self.kind != CURRENT
+        rated = np.flatnonzero(~keep)
+        change, rest = probes[self.quantity[rated]], np.abs(idle[self.quantity[rated]])
+        size = np.abs(change).max(axis=1)
+        moving = (size > 1e-6) | (rest > 100)
+        shape = np.column_stack([np.abs(change), rest]) / np.maximum(size, 1e-6)[:, None]
+        order = np.argsort(-size[moving], kind="stable")  # the lowest rating first
+        first = np.unique(np.round(shape[moving][order], 5), axis=0, return_index=True)[1]
+        keep[rated[moving][order][first]] = True
+        used, renumbered = np.unique([self.quantity[keep], self.reference[keep]], return_inverse=True)
+        quantity, reference = renumbered.reshape(2, -1)
+        return type(self)(
+            self.rows[used], self.kind[keep], quantity, reference, self.ratio[keep], self.bound[keep], self.place[keep]
+        )
+
+
+def _conductors(element: Element) -> Iterator[tuple[str, Array]]:
+    """Each rated conductor's current in % of its rating. A line with no neutral of its own gets the phases' sum."""
+    terminals, conductors = element.nodes.shape
+    for terminal, currents in enumerate(element.y_s.reshape(terminals, conductors, -1)):
+        if np.isnan(element.rating_a[terminal]):
+            continue
+        percent = currents * 100 / element.rating_a[terminal]
+        name = f"{element.name} winding {terminal + 1}" if element.kind == "transformer" else element.name
+        for conductor in range(conductors):
+            yield f"{name} conductor {conductor + 1}", percent[conductor]
+        if element.kind == "line" and conductors in (2, 3):
+            yield f"{name} neutral", percent.sum(axis=0)
+
+
+def _sequences(circuit: Circuit) -> Iterator[tuple[str, Array, Array, Array]]:
+    """Negative- and positive-sequence weights at each three-phase bus that has a customer."""
+    by_bus: dict[str, dict[str, int]] = defaultdict(dict)
+    for node, name in enumerate(circuit.node_names):
+        bus, _, number = name.rpartition(".")
+        by_bus[bus][number] = node
+    for bus in sorted({circuit.node_names[node].rpartition(".")[0] for node in circuit.port_ends[0]}):
+        if {"1", "2", "3"} <= by_bus[bus].keys():
+            nodes = np.array([by_bus[bus][number] for number in "123"])
+            idle_v = circuit.idle_v[nodes]
+            negative, positive = sorted((ROTATION, ROTATION.conj()), key=lambda weights: abs(weights @ idle_v))
+            scale = BASE_V / abs(positive @ idle_v)
+            yield bus, nodes, negative * scale, positive * scale

@@ -1,0 +1,56 @@
+"""The feeders that a federate serves, solved in OpenDSS."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from doefed.arrays import Array
+from doefed.grid.model import Diverged, Model
+from doefed.grid.upstream import source_pu_at
+from doefed.study.keys import Site, Study
+from doefed.study.roster import Roster
+
+
+class Ports(NamedTuple):
+    """The order of the voltages: each port's customer and OpenDSS node number."""
+
+    id: Array
+    phase: Array
+
+
+class Head(NamedTuple):
+    """For each feeder: its source voltage, NaN where the model's own stands, and the power it exports."""
+
+    source_pu: Array
+    p_kw: Array
+    q_kvar: Array
+
+
+def load_models(sites: list[Site]) -> list[Model]:
+    """A model for each feeder. Those with the same master file share one."""
+    models = {key: Model(*key) for key in dict.fromkeys((site.model, site.frequency_hz) for site in sites)}
+    return [models[site.model, site.frequency_hz] for site in sites]
+
+
+class Plant:
+    def __init__(self, study: Study, sites: list[Site], models: list[Model], roster: Roster) -> None:
+        self._time, self._models = study.time, models
+        self._sources = [source_pu_at(study, site) for site in sites]
+        self.rows = [roster.rows_for(site, model.customers) for site, model in zip(sites, models, strict=True)]
+        self.ports = Ports(
+            np.concatenate([roster.id[rows[m.port_customer]] for rows, m in zip(self.rows, models, strict=True)]),
+            np.concatenate([model.port_phase for model in models]),
+        )
+
+    def solve(self, sample: int, s_kva: Array) -> tuple[Array, Head]:
+        """Port voltages and head flows, given injections in the roster's order."""
+        volts, heads = [], []
+        for model, rows, source in zip(self._models, self.rows, self._sources, strict=True):
+            model.set_source(source_pu := source(sample))
+            try:
+                volts.append(model.solve(s_kva[rows]))
+            except Diverged as error:
+                raise Diverged(f"At {self._time.sample_start(sample).isoformat()}, {error}") from None
+            head_kva = model.head_kva()
+            heads.append((source_pu or np.nan, head_kva.real, head_kva.imag))
+        return np.concatenate(volts), Head(*np.transpose(heads))

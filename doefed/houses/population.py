@@ -1,0 +1,113 @@
+"""The customers of one cluster, with their defaults filled in and their profiles open."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from doefed.arrays import Array, stream
+from doefed.errors import InputError, listing
+from doefed.series import Series, open_load, open_pv
+from doefed.study.customers import Customers, read_customers
+from doefed.study.keys import Site, Study
+from doefed.study.split import IDS_PER_FEEDER, Share
+
+
+class Source(NamedTuple):
+    load: Series
+    pv: Series
+    customers: Customers
+
+
+@dataclass(frozen=True)
+class Population:
+    customers: Customers
+    id: Array
+    _sources: list[Source]
+    _column: Array  # each customer's place among the sources' columns
+
+    @classmethod
+    def of(cls, study: Study, shares: Iterable[Share]) -> Self:
+        sources: dict[tuple, Source] = {}
+        first_column: dict[tuple, int] = {}
+        tables, ids, columns = [], [], []
+        for site, part, parts in shares:
+            files = (site.customers, site.load, site.pv)
+            if files not in sources:
+                first_column[files] = sum(len(source.customers) for source in sources.values())
+                table = read_customers(site.customers)
+                opened = open_load(study, site, table), open_pv(study, site, table)
+                sources[files] = Source(*opened, with_defaults(table, study))
+            table = sources[files].customers
+            household = _households(table, study.seed, site)
+            # Dealt out by kind, so that clusters get as near the same number of DOE houses as can be.
+            rows = np.sort(np.argsort(table.kind[household], kind="stable")[part::parts])
+            tables.append(replace(table.take(household[rows]), customer=table.customer[rows]).columns())
+            ids.append(site.number * IDS_PER_FEEDER + rows)
+            columns.append(first_column[files] + household[rows])
+        customers = Customers(**{name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
+        return cls(customers, np.concatenate(ids), list(sources.values()), np.concatenate(columns))
+
+    def profiles_kw(self, start: datetime, interval_s: int, count: int) -> tuple[Array, Array]:
+        """(count, customers): mean load, and mean available PV."""
+        load_kw = np.hstack([source.load.means(start, interval_s, count) for source in self._sources])
+        pv_kw = np.hstack([source.pv.means(start, interval_s, count) for source in self._sources])
+        return load_kw[:, self._column], np.maximum(pv_kw[:, self._column], 0) * (self.customers.kind != "passive")
+
+
+def draws(ids: Array, seed: int, purpose: str, *place: int) -> Array:
+    """A uniform number for each customer, the same in whichever cluster it is."""
+    feeder, row = np.divmod(ids, IDS_PER_FEEDER)
+    starts = np.flatnonzero(np.diff(feeder, prepend=-1))
+    by_feeder = zip(feeder[starts], np.split(row, starts[1:]), strict=False)
+    drawn = [stream(seed, purpose, number, *place).random(rows.max() + 1)[rows] for number, rows in by_feeder]
+    return np.concatenate([np.zeros(0), *drawn])
+
+
+def disobedient(study: Study, ids: Array) -> Array:
+    """Which of these DOE houses ignore their envelopes: the stated share of each feeder's, rounded."""
+    chosen = []
+    kinds = cache(read_customers)
+    sites = study.sites()
+    for number in np.unique(ids // IDS_PER_FEEDER) if study.field.disobey_share else ():
+        table = kinds(sites[number].customers)
+        rows = np.flatnonzero(table.kind[_households(table, study.seed, sites[number])] == "doe")
+        count = round(study.field.disobey_share * len(rows))
+        chosen += list(number * IDS_PER_FEEDER + stream(study.seed, "disobey", number).permutation(rows)[:count])
+    return np.isin(ids, chosen)
+
+
+def _households(table: Customers, seed: int, site: Site) -> Array:
+    """Whose equipment and profiles each connection has. A copy reshuffles them among those of one voltage."""
+    household = np.arange(len(table))
+    for nominal_v in np.unique(np.nan_to_num(table.nominal_v)) if site.copy else ():
+        alike = np.flatnonzero(np.nan_to_num(table.nominal_v) == nominal_v)
+        household[alike] = stream(seed, "copy", site.number).permutation(alike)
+    return household
+
+
+def with_defaults(table: Customers, study: Study) -> Customers:
+    """Empty cells that apply take the study's values."""
+    doe, pv, everyone = table.kind == "doe", table.kind != "passive", np.ones(len(table), bool)
+    defaults: dict[str, tuple[Array, Array | float]] = {
+        "load_pf": (everyone, study.houses.load_pf),
+        "inverter_kva": (pv, table.pv_kwp / abs(study.houses.pv_pf)),
+        "comfort_min_c": (doe, study.houses.comfort_min_c),
+        "comfort_max_c": (doe, study.houses.comfort_max_c),
+        "price_factor": (doe, 1.0),
+        "tariff_per_mwh": (doe, 0.0),
+        "export_limit_kw": (doe, study.envelopes.export_limit_kw),
+        "import_limit_kw": (doe, study.envelopes.import_limit_kw),
+    }
+    columns = table.columns()
+    for name, (applies, default) in defaults.items():
+        columns[name] = np.where(applies & np.isnan(columns[name]), default, columns[name])
+    if (crossed := columns["comfort_min_c"] >= columns["comfort_max_c"]).any():
+        raise InputError(
+            f"The comfort band of {listing(table.customer[crossed])} is empty once [houses] fills its other edge. "
+            "Give both comfort_min_c and comfort_max_c in customers.csv."
+        )
+    return Customers(**columns)
