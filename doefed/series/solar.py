@@ -54,7 +54,7 @@ def _kw_per_kwp(
     times = pd.to_datetime(times_s, unit="s", utc=True)
     sun = solarposition.get_solarposition(times, *place)
     zenith_deg, ghi_w_m2 = sun["zenith"].to_numpy(), ghi_w_m2.clip(min=0)
-    parts = irradiance.erbs(ghi_w_m2, zenith_deg, times.dayofyear.to_numpy())
+    parts = irradiance.erbs(ghi_w_m2, zenith_deg, times.day_of_year.to_numpy())
     on_panel = irradiance.get_total_irradiance(
         tilt_deg, azimuth_deg, zenith_deg, sun["azimuth"].to_numpy(), parts["dni"], ghi_w_m2, parts["dhi"]
     )

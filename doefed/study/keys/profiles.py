@@ -2,10 +2,10 @@
 
 import re
 from datetime import UTC, date, timedelta, timezone, tzinfo
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator
 
 from doefed.errors import suggest
 from doefed.study.keys.base import File, Section, key
@@ -32,21 +32,14 @@ def _known_zone(name: str) -> str:
     return name
 
 
-def _written_date(value: Any) -> Any:
-    if isinstance(value, int | float):
-        raise ValueError(f"{value} is not a date; write one as 2012-12-06")
-    return value
-
-
 Zone = Annotated[str, AfterValidator(_known_zone)]
-Day = Annotated[date, BeforeValidator(_written_date)]
 Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "W/m2", "C", "F", "K", "$/MWh", "$/kWh", "c/kWh"]
 
 
 class SeriesFile(Section):
     """How to read one series, where its file cannot say."""
 
-    day: Day | None = key(None, "The day in the file that stands for the study's first day.")
+    day: date | None = key(None, "The day in the file that stands for the study's first day.")
     time_zone: Zone | None = key(
         None, "Clock of stamps that have no offset: `+10:00` or `Australia/Sydney`. Unset, the format's or the study's."
     )
