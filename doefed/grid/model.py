@@ -10,12 +10,14 @@ from doefed.errors import InputError, RunError, listing
 from doefed.grid.engine import DSSException, LoadSetter, node_volts
 from doefed.grid.script import compile_master
 
-SWITCHED_OFF = ("pvsystem", "generator", "storage", "invcontrol", "monitor", "energymeter")
+INJECTING = {"pvsystem": "PV system", "generator": "generator", "storage": "storage unit", "invcontrol": "InvControl"}
+SWITCHED_OFF = (*INJECTING, "monitor", "energymeter")
 SUPPLIED_V = 10.0
 CONSTANT_POWER_PU = (0.3, 3)  # of a load's rated voltage; outside it OpenDSS makes the load an impedance
 PLAUSIBLE_PU = (0.45, 2.4)  # of a load's rated voltage, with no load
-TIGHT, LOOSE = 1e-10, 1e-6  # change in per-unit voltage at which iteration stops
-QUICK_ITERATIONS, MOST_ITERATIONS = 30, 200
+SETTLED_PU = 1e-10  # change in voltage at which iteration stops
+ROUNDING_PU = 1e-7  # a change this small that no longer shrinks is rounding
+ENGINE_ITERATIONS, MOST_ITERATIONS = 10, 200
 
 
 class Diverged(RunError):
@@ -40,6 +42,7 @@ class Model:
         port_phase: for each port, its OpenDSS node number.
         port_ends: (2, ports), the nodes that a port lies between, counted from 1 in `YNodeOrder`; 0 is ground.
         idle_v: each port's voltage with no load.
+        rated_v: each port's voltage by its load's `kV`.
         own_s_kva: by load name, the injection that the master file gives it.
         own_load_mult: the master file's `LoadMult`.
         own_source_pu: by source name, the voltage that the master file gives it.
@@ -51,14 +54,16 @@ class Model:
         self.master = master
         self.dss, self.notes = compile_master(master, frequency_hz)
         self._source_pu: float | None = None
-        self._tolerance = TIGHT
         try:
             self._read_own_settings()
             self._make_idle()
             self._find_ports()
+            settled = self._settle()
         except DSSException as error:
             cause = " ".join(error.args[-1].split())
             raise InputError(f"{master}: OpenDSS cannot solve the model, even with no load: {cause}") from None
+        if not settled:
+            raise InputError(f"{master}: the load flow diverges with no load. Look for a part with no path to ground.")
         self._note_treatment()
 
     def node_volts(self) -> Array:
@@ -79,8 +84,7 @@ class Model:
     def solve(self, s_kva: Array) -> Array:
         """Port voltages, given each customer's injection as P + jQ."""
         self._setter.inject(s_kva)
-        self.dss.Solution.Solve()
-        if self.dss.Solution.Converged() or self._persist():
+        if self._settle():
             volts = self.port_volts()
             if (volts > self._collapsed_v).all():
                 return volts
@@ -91,22 +95,26 @@ class Model:
         """Power that flows back into the source at the last solution."""
         return complex(*self.dss.Circuit.TotalPower())
 
-    def _persist(self) -> bool:
-        """Finish a slow load flow, and where rounding is what slows it, ask less of this model from now on."""
-        converged = self._iterate(LOOSE, MOST_ITERATIONS)
-        while converged and self._tolerance < LOOSE and not self._iterate(self._tolerance, QUICK_ITERATIONS):
-            self._tolerance = min(30 * self._tolerance, LOOSE)
-        self._aim(self._tolerance, QUICK_ITERATIONS)
-        return converged
+    def _settle(self) -> bool:
+        """Solve, and if the engine is not soon satisfied, go on until the customers' voltages stop changing.
 
-    def _iterate(self, tolerance: float, most: int) -> bool:
-        self._aim(tolerance, most)
-        self.dss.Solution.Solve()
-        return self.dss.Solution.Converged()
-
-    def _aim(self, tolerance: float, most: int) -> None:
-        self.dss.Solution.Convergence(tolerance)
-        self.dss.Solution.MaxIterations(most)
+        The engine judges every node, and one that is connected to nothing may never settle.
+        """
+        solution = self.dss.Solution
+        solution.Solve()
+        if solution.Converged():
+            return True
+        solution.MaxIterations(1)
+        volts, last_change_pu, settled = self.port_volts(), np.inf, False
+        for _ in range(MOST_ITERATIONS):
+            solution.Solve()
+            before, volts = volts, self.port_volts()
+            change_pu = (np.abs(volts - before) / self.rated_v).max()
+            if settled := change_pu < SETTLED_PU or last_change_pu <= change_pu < ROUNDING_PU:
+                break
+            last_change_pu = change_pu
+        solution.MaxIterations(ENGINE_ITERATIONS)
+        return bool(settled)
 
     def _read_own_settings(self) -> None:
         self.own_s_kva = {load.Name().lower(): -complex(load.kW(), load.kvar()) for load in self.dss.Loads}
@@ -115,6 +123,8 @@ class Model:
         self.switched_off = {kind: self._enabled(kind) for kind in SWITCHED_OFF}
         if not self.own_s_kva:
             raise InputError(f"{self.master}: the model has no loads, so there are no customers. Add a Load for each.")
+        if unrated := [load.Name() for load in self.dss.Loads if not load.kV() > 0]:
+            raise InputError(f"{self.master}: the kV of load {listing(unrated)} is not above zero. Correct it.")
 
     def _enabled(self, kind: str) -> list[str]:
         self.dss.Circuit.SetActiveClass(kind)
@@ -133,12 +143,8 @@ class Model:
         self.dss(f"batchedit load..* model=1 vminpu={lowest} vlowpu=0.2 vmaxpu={highest} kw=0.001 kvar=0")
         self.dss("set mode=snapshot loadmodel=powerflow algorithm=normal year=0 loadmult=1 controlmode=off")
         self.dss("calcvoltagebases")  # without bases, convergence is not judged in per unit
-        if not self._iterate(LOOSE, MOST_ITERATIONS):
-            raise InputError(
-                f"{self.master}: the load flow diverges even with no load."
-                " Look for a part with no path to ground, or an element with no impedance."
-            )
-        self._aim(self._tolerance, QUICK_ITERATIONS)
+        self.dss(f"set tolerance={SETTLED_PU} miniterations=2 maxiterations={ENGINE_ITERATIONS}")
+        self.dss.Solution.Solve()
 
     def _find_ports(self) -> None:
         idle, loads = self.node_volts(), [self._active_load() for _ in self.dss.Loads]
@@ -152,10 +158,9 @@ class Model:
         self.port_phase = np.array([phase for load in loads for phase in load.phases])
         self.port_ends = np.array([ends for load in loads for ends in zip(load.starts, load.returns, strict=True)]).T
         self.idle_v = self.port_volts()
-        rated_v = self._rerate(
-            np.array([load.rated_v for load in loads]), np.array([*map(lowest_v.get, self.customers)])
-        )
-        self._collapsed_v = CONSTANT_POWER_PU[0] * rated_v[self.port_customer]
+        rated_v, supply_v = np.array([(load.rated_v, lowest_v[load.name]) for load in loads]).T
+        self.rated_v = self._rerate(rated_v, supply_v)[self.port_customer]
+        self._collapsed_v = CONSTANT_POWER_PU[0] * self.rated_v
         self._setter = LoadSetter(self.dss, self.customers)
 
     def _active_load(self) -> _Load:
@@ -188,17 +193,14 @@ class Model:
         return "Check the source's bus name and the switches."
 
     def _note_treatment(self) -> None:
-        acting = {"pvsystem": "PV system", "generator": "generator", "storage": "storage unit"}
-        off = {
-            label: len(self.switched_off[kind]) for kind, label in {**acting, "invcontrol": "inverter control"}.items()
-        }
+        off = {label: len(self.switched_off[kind]) for kind, label in INJECTING.items()}
         if counts := _counts(off):
             self.notes.append(f"Switched off, since only customers inject in a study: {counts}.")
         held = {"regulator": len(self._enabled("regcontrol")), "capacitor": len(self._enabled("capacitor"))}
         if counts := _counts(held):
             self.notes.append(f"Taps and capacitors stay as the master file leaves them; no control acts: {counts}.")
         if self.unsupplied:
-            self.notes.append(f"No supply, so not customers: {listing(self.unsupplied)}.")
+            self.notes.append(f"No supply, so not customers: {listing(self.unsupplied, 200)}.")
 
 
 def _counts(by_label: dict[str, int]) -> str:

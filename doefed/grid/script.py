@@ -88,7 +88,7 @@ class Script:
         if self._is_plain(line):
             return self._send(line)
         given = [Parameter(name, self._variable(value)) for name, value in parameters(line)]
-        if not given:
+        if not any(name or value for name, value in given):
             return None
         if given[0].name:
             return self._assign(given)
@@ -188,7 +188,7 @@ class Script:
         path = find_file(self._folder, written)
         if path not in self._copies:
             self._copies[path] = f"{len(self._copies)}_{re.sub(r'[^A-Za-z0-9.]', '_', path.name[-60:])}"
-            data = "\n".join(read_lines(path)).rstrip().encode() if how in known.TEXT_FILES else read_bytes(path)
+            data = _plain_text(path) if how in known.TEXT_FILES else read_bytes(path)
             (self._scratch / self._copies[path]).write_bytes(data)
         return self._copies[path]
 
@@ -216,6 +216,13 @@ def _statements(lines: list[str]) -> Iterator[tuple[int, str]]:
             in_comment = "*/" not in line
         elif line and not line.startswith(("!", "//")):
             yield number, "~ " + line[1:] if line[0] == "~" else line
+
+
+def _plain_text(path: Path) -> bytes:
+    """In UTF-8, and with one final line break, without which OpenDSS can lose the last value."""
+    if not (text := "\n".join(read_lines(path)).rstrip()):
+        raise InputError(f"{path} is empty. Restore it.")
+    return text.encode() + b"\n"
 
 
 def _first(given: list[Parameter]) -> str:

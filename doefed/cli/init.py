@@ -1,0 +1,69 @@
+"""doefed init"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from doefed.federation.runner import write_runner
+from doefed.scaffold.equipment import DOE_SHARE
+from doefed.scaffold.examples import write_example
+from doefed.scaffold.folder import STUDY_FILE
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = super().convert(value, param, ctx)
+        return self.fail(f"{value} is not a number.", param, ctx) if math.isnan(number) else number
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+@click.option("--example", metavar="NAME", help="Write this example instead of the reference study.")
+@click.option("--feeder", "master", metavar="MASTER", type=click.Path(path_type=Path), help="Your OpenDSS master file.")
+@click.option("--doe-share", type=Number(0, 1), help="Share of its customers that are DOE houses.  [default: 30/102]")
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), help="Seeds all that is invented.  [default: 1]")
+@click.option("--frequency", type=Number(10, 500), help="In Hz, for a model that sets none.")
+@click.option("--source-pu", type=Number(0.5, 1.5), help="Voltage of every source.  [default: the model's own]")
+def command(
+    folder: Path,
+    example: str | None,
+    master: Path | None,
+    doe_share: float | None,
+    seed: int | None,
+    frequency: float | None,
+    source_pu: float | None,
+) -> None:
+    """Write a study into DIR: the reference study, an example, or one for your own feeder."""
+    if master is None:
+        if any(value is not None for value in (doe_share, seed, frequency, source_pu)):
+            raise click.UsageError("--doe-share, --seed, --frequency and --source-pu go with --feeder.")
+        write_example(folder, example)
+    elif example is not None:
+        raise click.UsageError("Give --example or --feeder, not both.")
+    else:
+        from doefed.scaffold.own_feeder import Choices, write_feeder_study  # imports pvlib
+
+        choices = Choices(
+            DOE_SHARE if doe_share is None else doe_share, 1 if seed is None else seed, frequency, source_pu
+        )
+        click.echo("\n".join(write_feeder_study(folder, master, choices)))
+    write_runner(folder / STUDY_FILE)
+    if master is not None:
+        _check(folder / STUDY_FILE)
+    click.echo(f"Wrote {folder / STUDY_FILE}. Next: doefed run {_typed(folder)}")
+
+
+def _check(study_file: Path) -> None:
+    from doefed.cli.check import show
+    from doefed.study.check import check_study
+    from doefed.study.load import load_study
+
+    show(check_study(load_study(study_file)))
+
+
+def _typed(path: Path) -> str:
+    return f'"{path}"' if " " in str(path) else str(path)

@@ -1,0 +1,155 @@
+"""One feeder's part of the check: its customers against its model, and its voltages with no DOE action."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from doefed.arrays import Array
+from doefed.errors import InputError, listing, suggest
+from doefed.grid.model import Model
+from doefed.grid.survey import Spread, centring_source_pu, survey
+from doefed.series import Series
+from doefed.study.customers import KINDS, Customers
+from doefed.study.keys import Site, Study
+
+MOST_SUGGESTED = 10
+PLAUSIBLE_IDLE_PU = (0.8, 1.25)
+SURVEYED_STEPS = 24
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class Inputs(NamedTuple):
+    """Customers and their series, in the model's order."""
+
+    customers: Customers
+    load: Series
+    pv: Series
+    weather: Series
+
+
+def in_model_order(model: Model, customers: Customers) -> Customers:
+    """The rows that are the model's customers."""
+    row = {name: number for number, name in enumerate(customers.customer)}
+    return customers.take(np.array([row[name] for name in model.customers if name in row], int))
+
+
+def feeder_faults(study: Study, site: Site, model: Model, customers: Customers) -> list[str]:
+    faults = [*_name_faults(model, customers), *_nominal_faults(study, model, customers)]
+    low_c, high_c = _comfort_band_c(study, customers)
+    if (low_c >= high_c).any():
+        names = listing(customers.customer[low_c >= high_c])
+        faults.append(f"with [houses], the comfort band of {names} is empty. Give comfort_min_c and comfort_max_c.")
+    return [f"{site.customers}: {fault}" for fault in faults]
+
+
+def describe_customers(model: Model, customers: Customers) -> str:
+    kinds = ", ".join(f"{np.count_nonzero(customers.kind == kind):,} {kind}" for kind in KINDS)
+    phase_count = np.bincount(model.port_customer)
+    single = Counter(model.port_phase[phase_count[model.port_customer] == 1].tolist())
+    phases = [f"{count:,} on phase {phase}" for phase, count in sorted(single.items())]
+    phases += [f"{count:,} on {n} phases" for n, count in sorted(Counter(phase_count.tolist()).items()) if n > 1]
+    return (
+        f"Customers: {len(customers):,} ({kinds}); {', '.join(phases)}; {np.nansum(customers.pv_kwp):,.0f} kWp of PV."
+    )
+
+
+def voltage_findings(study: Study, site: Site, model: Model, inputs: Inputs) -> tuple[list[str], list[str]]:
+    """Lines and warnings. What envelopes cannot cure is judged with DOE houses neither exporting nor cooling."""
+    keys, steps = study.feeder, _surveyed_steps(study.time.steps)
+    nominal_v = _given(inputs.customers.nominal_v, keys.nominal_v)
+    free_kva, quiet_kva = _injections_kva(study, inputs, steps)
+    quiet = survey(model, quiet_kva, nominal_v, site.source_pu)
+    if quiet is None:
+        raise InputError(
+            f"{site.model}: the load flow diverges before any DOE house acts, with up to"
+            f" {-quiet_kva.real.sum(axis=1).min():,.0f} kW drawn. Check the size and unit of {site.load}."
+        )
+    free = survey(model, free_kva, nominal_v, site.source_pu)
+    lines = [
+        f"Voltage limits: {keys.v_min_pu:g} to {keys.v_max_pu:g} pu. Over the means of {len(steps)} steps,",
+        f"  with no DOE action: {free or 'the load flow diverges'};",
+        f"  with DOE houses neither exporting nor cooling: {quiet}.",
+    ]
+    if quiet.margin_pu(keys.v_min_pu, keys.v_max_pu) >= 0:
+        return lines, []
+    source_pu = centring_source_pu(model, quiet, site.source_pu, (keys.v_min_pu + keys.v_max_pu) / 2)
+    remedy = _remedy(study, source_pu, survey(model, quiet_kva, nominal_v, source_pu))
+    return lines, [f"The feeder is outside its voltage limits before any DOE house acts: {quiet}. {remedy}"]
+
+
+def _remedy(study: Study, source_pu: float, spread: Spread | None) -> str:
+    if spread is None:
+        return "No source voltage cures that. Check the loads and the model."
+    gives = f"feeder.source_pu={source_pu:g} gives {spread.lowest.pu:.3f} to {spread.highest.pu:.3f} pu"
+    if spread.margin_pu(study.feeder.v_min_pu, study.feeder.v_max_pu) >= 0:
+        return f"Setting {gives}."
+    return f"The spread is too wide for any source voltage; at best, {gives}."
+
+
+def _name_faults(model: Model, customers: Customers) -> Iterator[str]:
+    listed, unsupplied = set(customers.customer), set(model.unsupplied)
+    missing = [name for name in model.customers if name not in listed]
+    unknown = [name for name in customers.customer if name not in model.own_s_kva]
+    for name in unknown[:MOST_SUGGESTED]:
+        remedy = suggest(name, missing or model.customers) or " Correct the name, or remove the row."
+        yield f"'{name}' is not a load in {model.master.name}.{remedy}"
+    if unknown[MOST_SUGGESTED:]:
+        yield f"nor are {listing(unknown[MOST_SUGGESTED:], 3)}. Is this the table for that model?"
+    if missing:
+        yield f"there is no row for {listing(missing)}. Every supplied load in {model.master.name} needs one."
+    if dead := [name for name in customers.customer if name in unsupplied]:
+        yield f"{model.master.name} gives no supply to {listing(dead)}. Remove each row, or connect the load."
+
+
+def _nominal_faults(study: Study, model: Model, customers: Customers) -> Iterator[str]:
+    stated_v = dict(zip(customers.customer, _given(customers.nominal_v, study.feeder.nominal_v), strict=True))
+    nominal_v = np.array([stated_v.get(name, np.nan) for name in model.customers])[model.port_customer]
+    idle_pu = model.idle_v / nominal_v
+    ports = np.flatnonzero((idle_pu < PLAUSIBLE_IDLE_PU[0]) | (idle_pu > PLAUSIBLE_IDLE_PU[1]))
+    if len(ports):
+        names = list(dict.fromkeys(model.customers[row] for row in model.port_customer[ports]))
+        yield (
+            f"the nominal voltage does not fit the model for {listing(names)}: {names[0]} has"
+            f" {model.idle_v[ports[0]]:.0f} V across it with no load, against a nominal {nominal_v[ports[0]]:g} V."
+            " Correct the nominal_v column, or feeder.nominal_v."
+        )
+
+
+def _surveyed_steps(count: int) -> list[int]:
+    """All of a short study's steps. A long one's are scattered, so that they fall at different times of day."""
+    if count <= SURVEYED_STEPS:
+        return list(range(count))
+    return sorted({int(count * (number * GOLDEN_RATIO % 1)) for number in range(2 * SURVEYED_STEPS)})
+
+
+def _injections_kva(study: Study, inputs: Inputs, steps: list[int]) -> tuple[Array, Array]:
+    """(steps, customers): with thermostats and no envelopes, and with DOE houses neither exporting nor cooling."""
+    customers, houses, time = inputs.customers, study.houses, study.time
+    load_kw, pv_kw, outdoor_c = (
+        np.concatenate([series.means(time.step_start(step), time.step_s, 1) for step in steps]) for series in inputs[1:]
+    )
+    holding_kw = (outdoor_c - np.mean(_comfort_band_c(study, customers), 0)) / (customers.cop * customers.r_c_per_kw)
+    ac_kw = np.nan_to_num(holding_kw.clip(0, customers.ac_kw))
+    load_kva = load_kw * _kva_per_kw(_given(customers.load_pf, houses.load_pf))
+    doe, static_kw = customers.kind == "doe", study.envelopes.static_export_kw
+    free_pv_kw = np.where(doe, pv_kw, np.minimum(pv_kw, load_kw + static_kw))
+    quiet_pv_kw = np.where(doe, np.minimum(pv_kw, load_kw), free_pv_kw)
+    return (
+        free_pv_kw * _kva_per_kw(houses.pv_pf) - load_kva - ac_kw * _kva_per_kw(houses.ac_pf),
+        quiet_pv_kw * _kva_per_kw(houses.pv_pf) - load_kva,
+    )
+
+
+def _comfort_band_c(study: Study, customers: Customers) -> tuple[Array, Array]:
+    houses = study.houses
+    return _given(customers.comfort_min_c, houses.comfort_min_c), _given(customers.comfort_max_c, houses.comfort_max_c)
+
+
+def _kva_per_kw(pf: Array | float) -> Array:
+    return 1 + 1j * np.tan(np.arccos(pf))
+
+
+def _given(cells: Array, default: float) -> Array:
+    return np.where(np.isnan(cells), default, cells)
