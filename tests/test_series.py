@@ -82,6 +82,12 @@ def test_interval_ending_energy(tmp_path):
     assert "'kVA' is not a unit of power" in bench.fault("load", table([1] * 4, "time,a,b (kVA)"), {"column": "b"})
 
 
+def test_units_in_headings_and_in_their_own_row(tmp_path):
+    bench = Bench(tmp_path, hours=0.5, customers=["a,passive", "b_wh,passive"])
+    assert bench.means("load", table(["1,1"] * 2, "time,a_kwh,b_wh")) == [[2], [1]]
+    assert bench.means("load", table(["1,1"] * 2, "EndTime,a,b_wh\n,W,kWh")) == [[0.001], [2]]
+
+
 def test_units_of_temperature_and_price(tmp_path):
     bench = Bench(tmp_path)
     assert bench.means("weather", table([86] * 4, "time,Temperature (°F)")) == [[30] * 4]

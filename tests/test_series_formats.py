@@ -195,6 +195,7 @@ def test_pv_from_irradiance(tmp_path):
     north, south = (bench.means("pv", epw(6, 21), keys)[0][-1] for keys in ({}, {"azimuth_deg": 180}))
     assert north > flat[0][-1] > south
     assert "night" in bench.fault("pv", epw(6, 21, longitude=-27))
+    assert "line 12: -999 is no irradiance" in bench.fault("pv", epw(6, 21).replace("800", "-999"))
     own = "time,ghi\n08:00,100\n10:00,500"
     assert "profiles.pv_file.latitude" in bench.fault("pv", own)
     assert bench.means("pv", own, {"latitude": -27, "longitude": 153, "tilt_deg": 0})[0][-1] == 1.72

@@ -101,6 +101,12 @@ def test_the_size_limit_is_on_the_unzipped_contents(read, pack):
         read(pack(CLEAN.encode() + b"\n" * 5000), max_bytes=4000)
 
 
+def test_other_code_pages_are_not_taken_for_western(read):
+    with pytest.raises(InputError, match=r"line 2: name .* Save the file as UTF-8"):
+        read("name,power_kw\nСмирнов,1".encode("cp1251")).text("name")  # noqa: RUF001
+    assert read("name,power_kw\nZoë,1\n".encode() + "Noël,2".encode("cp1252")).text("name") == ["Zoë", "Noël"]
+
+
 def test_typed_columns_list_every_bad_cell(read):
     table = read("name,power_kw\nvolts,1\nvlots,2.5\namps,\n")
     with pytest.raises(InputError) as caught:

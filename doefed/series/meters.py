@@ -1,6 +1,7 @@
 """Which of a file's meters each customer is given."""
 
 from pathlib import Path
+from unicodedata import normalize
 
 from doefed.errors import InputError, listing, suggest
 from doefed.series.recording import Recording, Request
@@ -18,10 +19,14 @@ def meters_of(customers: Customers, table: Path, recording: Recording, request: 
         dealt = _dealt(customers, table, recording)
         wanted = [meter or by_turn for meter, by_turn in zip(wanted, dealt, strict=True)]
     wanted = [meter or name for meter, name in zip(wanted, customers.customer, strict=True)]
-    by_lower = {meter.lower(): meter for meter in recording.meters}
-    if absent := list(dict.fromkeys(meter for meter in wanted if meter.lower() not in by_lower)):
+    by_plain = {_plain(meter): meter for meter in recording.meters}
+    if absent := list(dict.fromkeys(meter for meter in wanted if _plain(meter) not in by_plain)):
         raise InputError(*_absent(absent, wanted, recording, request))
-    return [by_lower[meter.lower()] for meter in wanted]
+    return [by_plain[_plain(meter)] for meter in wanted]
+
+
+def _plain(name: str) -> str:
+    return normalize("NFC", name.lower())
 
 
 def _dealt(customers: Customers, table: Path, recording: Recording) -> list[str]:

@@ -25,7 +25,7 @@ _MOST_HOUSE_KW = 100
 def open_load(study: Study, site: Site, customers: Customers) -> Series:
     """Load in kW, without the controlled air conditioner: a column for each customer."""
     keys = study.profiles.load_file
-    request = _request(study, "load", None, keys)
+    request = replace(_request(study, "load", None, keys), customers=frozenset(customers.customer))
     recording = recognise(site.load, request)
     meters = meters_of(customers, site.customers, recording, request, keys.match)
     behind_net = np.array([meter in recording.net_meters for meter in meters], bool) & (customers.pv_kwp > 0)
@@ -52,7 +52,7 @@ def open_pv(study: Study, site: Site, customers: Customers) -> Series:
     if not has_pv.any():
         return Series(np.array([0.0, 1.0]), np.zeros((1, 1)), picks, scale, "not read, since no customer has PV")
     keys, owners = _pv_keys(study, site), customers.take(has_pv)
-    request = _request(study, "pv", None, keys)
+    request = replace(_request(study, "pv", None, keys), customers=frozenset(owners.customer))
     recording = recognise(site.pv, request)
     meters = meters_of(owners, site.customers, recording, request, keys.match)
     series = _fit_customers(study, recording, meters, request)

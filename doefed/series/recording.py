@@ -24,6 +24,7 @@ class Request:
     end: datetime
     profiles: Profiles
     keys: SeriesFile
+    customers: frozenset[str] = frozenset()  # their names, in which an ending such as _wh is no unit
 
     def key(self, name: str) -> str:
         """The full name of one of `keys`, for a remedy."""

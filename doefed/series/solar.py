@@ -28,6 +28,12 @@ def as_pv(irradiance: Recording, request: Request, place: tuple[float, float] | 
 
     def fetch(meters: Sequence[str], from_s: int, to_s: int) -> Block:
         block = irradiance.fetch(meters, from_s, to_s)
+        if (implausible := (block.values < -50) | (block.values > 2000)).any():
+            row = int(implausible.argmax())
+            raise InputError(
+                f"{block.place(row) or irradiance.name}: {block.values[row, 0]:g} is no irradiance in W/m². "
+                "Empty the cell if it marks a missing value."
+            )
         middles_s = (block.edges_s[:-1] + block.edges_s[1:]) / 2
         power_kw, elevation_deg = _kw_per_kwp(middles_s, block.values[:, 0], place, keys.tilt_deg, azimuth_deg)
         if ((elevation_deg < -12) & (block.values[:, 0] > 50)).any():

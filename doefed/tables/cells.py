@@ -22,7 +22,7 @@ def text_cell(name: str) -> str:
 
 def plain_cell(cell: str) -> str:
     """The inverse of `text_cell`."""
-    return cell[1:] if cell.startswith("'") and _looks_like_formula(cell) else cell
+    return cell[1:] if cell[:1] == "'" and _looks_like_formula(cell) else cell
 
 
 def _written(value: object) -> object:

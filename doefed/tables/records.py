@@ -10,15 +10,21 @@ from doefed.tables.text import Text
 
 SEPARATORS = ",;\t|"
 HEAD_RECORDS = 60  # how far down a header may be
+MAX_LINE_LENGTH = 20_000_000
 _MAX_LINES_IN_CELL = 50
 _BLANK = SEPARATORS + ' "\xa0\0'
-_STRAY = " \t\xa0\u202f\u200b\ufeff\n"
+STRAY = " \t\xa0\u202f\u200b\ufeff\n"
 
 
 def records(text: Text) -> Iterator[tuple[int, str]]:
     """Each record that is not blank, with its first line's number. A quoted cell may run over several lines."""
     lines = enumerate(text.lines(), 1)
     for number, record in lines:
+        if len(record) > MAX_LINE_LENGTH:
+            raise InputError(
+                f"{text.name}, line {number}: it is beyond the limit of {MAX_LINE_LENGTH:,} characters. "
+                "Check that the file is a table with a row on each line."
+            )
         while '"' in record and _open_quote(record):
             following = next(lines, None)
             if following is None or following[0] - number > _MAX_LINES_IN_CELL:
@@ -36,12 +42,12 @@ def _open_quote(record: str) -> bool:
 def split(record: str, separator: str) -> list[str]:
     """The record's cells, trimmed and unquoted."""
     if '"' not in record:
-        return [cell.strip(_STRAY) for cell in record.split(separator)]
+        return [cell.strip(STRAY) for cell in record.split(separator)]
     try:
         cells = next(csv.reader([record], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         cells = record.split(separator)
-    return [_without_formula(cell.strip(_STRAY)) for cell in cells]
+    return [_without_formula(cell.strip(STRAY)) for cell in cells]
 
 
 def _without_formula(cell: str) -> str:

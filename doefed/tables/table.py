@@ -1,8 +1,9 @@
 """A table with named columns, whose faults name the file, the line and the value."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -12,11 +13,12 @@ from doefed.arrays import Array
 from doefed.errors import InputError, listing, suggest
 from doefed.tables.cells import plain_cell
 from doefed.tables.numbers import decimal_mark, parse_number, plain_numbers
-from doefed.tables.records import head_rows, heading, records, split
+from doefed.tables.records import STRAY, head_rows, heading, records, split
 from doefed.tables.text import MAX_BYTES, Text, read_text
 
 MAX_FAULTS = 20  # listed from one table; the rest are counted
 _BLOCK_ROWS = 256  # one odd cell sends only its own block the slow way
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd")  # how other code pages look when read as Windows-1252
 
 T = TypeVar("T")
 
@@ -42,6 +44,7 @@ class Table:
     lines: list[int]
     separator: str
     decimal: str | None
+    legacy: bool = False
 
     def __len__(self) -> int:
         return len(self.records)
@@ -80,17 +83,19 @@ class Table:
         if column not in self:
             return [""] * len(self)
         position = self.position(column)
-        return [plain_cell(self._cell(record, position)) for record in self.records]
+        cells = [plain_cell(self._cell(record, position)) for record in self.records]
+        for row, cell in enumerate(cells if self.legacy else []):
+            if _NOT_WESTERN.search(cell):
+                raise InputError(self.fault(row, column, cell, "is in an unknown code page. Save the file as UTF-8."))
+        return cells
 
     def _cell(self, record: str, position: int) -> str:
-        if '"' not in record:  # leave the cells to the right unsplit
-            record = self.separator.join(record.split(self.separator, position + 1)[: position + 1])
-        cells = split(record, self.separator)
-        return cells[position] if position < len(cells) else ""
+        cells = split(record, self.separator) if '"' in record else record.split(self.separator, position + 1)
+        return cells[position].strip(STRAY) if position < len(cells) else ""
 
     def parsed(self, column: str, parse: Callable[[str], T]) -> list[T]:
         """Each cell through `parse`, whose ValueError ends the sentence "column 'cell' ..."."""
-        values, faults = [], []
+        values, faults, parse = [], [], cache(parse)
         for row, cell in enumerate(self.text(column)):
             try:
                 values.append(parse(cell))
@@ -186,7 +191,7 @@ def _missing_column(where: str, column: str, others: list[str]) -> str:
 def table_under(text: Text, header_line: int, separator: str) -> Table:
     """The table whose header is at the given line."""
     rows = [row for row in records(text) if row[0] >= header_line]
-    return table_of(text.name, rows[0][1], rows[1:], separator)
+    return replace(table_of(text.name, rows[0][1], rows[1:], separator), legacy=text.legacy)
 
 
 def table_of(name: str, header_record: str, rows: list[tuple[int, str]], separator: str) -> Table:

@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 from doefed.errors import InputError, listing, suggest
 
 MAX_BYTES = 2_000_000_000
+MAX_LINES = 10_000_000
 MAX_ZIP_MEMBERS = 20_000
 MAX_ZIP_DEPTH = 2  # AEMO's daily archives are zips of zips
 
@@ -32,6 +33,14 @@ _NOT_DATA = {".pdf", ".md", ".doc", ".docx", ".htm", ".html", ".ddy", ".stat", "
 _DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError, OSError, ValueError)
 
 
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("doefed.cp1252", _as_cp1252)
+
+
 @dataclass(frozen=True)
 class Text:
     """One text file, or one member of an archive. `name` is what messages call it."""
@@ -39,10 +48,11 @@ class Text:
     name: str
     data: bytes
     encoding: str
+    legacy: bool  # some bytes are not UTF-8, and are read as Windows-1252
 
     def lines(self) -> Iterator[str]:
         """Each line without its line end, decoded as it is needed."""
-        for line in io.TextIOWrapper(io.BytesIO(self.data), self.encoding, errors="replace"):
+        for line in io.TextIOWrapper(io.BytesIO(self.data), self.encoding, errors="doefed.cp1252"):
             yield line.rstrip("\n\x1a").lstrip("\ufeff")
 
     def whole(self) -> str:
@@ -93,7 +103,10 @@ def _check_size(name: str, size: int, max_bytes: int) -> None:
 
 def _unpack(name: str, data: bytes, texts: list[Text], max_bytes: int, depth: int) -> None:
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x1f\x8b")):
-        texts.append(Text(name, data, _encoding(name, data)))
+        encoding = _encoding(name, data)
+        if len(data) > MAX_LINES and (data.count(b"\n") or data.count(b"\r")) > MAX_LINES:
+            raise InputError(f"{name}: it is beyond the limit of {MAX_LINES:,} lines. Keep only what the study needs.")
+        texts.append(Text(name, data, encoding, legacy=encoding == "utf-8" and not _is_utf8(data)))
         return
     if depth == MAX_ZIP_DEPTH:
         raise InputError(f"{name}: archives are nested more than {MAX_ZIP_DEPTH} deep. Unzip it first.")
@@ -142,9 +155,7 @@ def _encoding(name: str, data: bytes) -> str:
         if data.startswith(start):
             raise InputError(f"{name}: this is {kind}, not text. Save the data as CSV.")
     head = data[:4096]
-    if b"\0" in head:
-        return _unmarked_utf16(name, head)
-    return "utf-8" if data.isascii() or _is_utf8(data) else "cp1252"
+    return _unmarked_utf16(name, head) if b"\0" in head else "utf-8"
 
 
 def _unmarked_utf16(name: str, head: bytes) -> str:
@@ -156,7 +167,6 @@ def _unmarked_utf16(name: str, head: bytes) -> str:
 
 def _is_utf8(data: bytes) -> bool:
     try:
-        data.decode("utf-8")
+        return data.isascii() or bool(data.decode("utf-8"))
     except UnicodeDecodeError:
         return False
-    return True

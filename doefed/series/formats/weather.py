@@ -87,7 +87,7 @@ def _place(where: str, cells: list[str], offset_unit_s: int) -> tuple[tuple[floa
     """From cells of latitude, longitude and UTC offset."""
     try:
         latitude, longitude, offset = (parse_number(cell.replace(",", "."), ".") for cell in cells)
-        if abs(latitude) <= 90 and abs(longitude) <= 180:
+        if abs(latitude) <= 90 and abs(longitude) <= 180 and offset * offset_unit_s % 900 == 0:
             return (latitude, longitude), timezone(timedelta(seconds=offset * offset_unit_s))
     except (ValueError, OverflowError):
         pass

@@ -17,13 +17,14 @@ from doefed.series.solar import as_pv
 from doefed.series.timeline import Timeline
 from doefed.series.units import UNITS, Unit, find_unit, split_heading
 from doefed.tables import Table
-from doefed.tables.records import heading
+from doefed.tables.records import heading, split
 from doefed.tables.text import Text
 
 _TIME_COLUMN = re.compile(
     r"((local|utc|interval|period|start|end)_?)?(time|timestamp|time_stamp|date_?time|date)(_(local|utc|start|end))?"
     r"|(interval|period|hour)_(start|beginning|end|ending)|measured_on|settlementdate"
 )
+_ENDING = re.compile(r"(^|[^a-z])end|end(ing)?($|[^a-z])|settlementdate")
 _OTHER_NAMES = {
     "outdoor_c": r"(air_|outdoor_|ambient_)?temp(erature)?(_air|_2m)?(_[cfk])?|outdoor(_[fk])?",
     "price_per_mwh": r"(spot_)?price(_c)?(_per_[km]wh)?|rrp",
@@ -43,7 +44,7 @@ def find(head: Head) -> Row | None:
 
 
 def read(text: Text, header: Row, request: Request) -> Recording:
-    table = filled_table(text, header)
+    table = _with_units_row(filled_table(text, header))
     times = _time_columns(table.header) or table.header[:1]
     columns = [cell for cell in table.header if cell and cell not in times]
     if not columns:
@@ -83,9 +84,9 @@ def read_columns(
 ) -> Recording:
     """The columns as meters. `marks` and `zone` are the format's own, which the study's keys override."""
     timeline, clock = _timeline(table, request, marks, zone)
-    cells = {_meter_name(cell): cell for cell in columns}
+    cells = {_meter_name(cell, request): cell for cell in columns}
     if len(cells) < len(columns):
-        twice = next(name for name in cells if sum(_meter_name(cell) == name for cell in columns) > 1)
+        twice = next(name for name in cells if sum(_meter_name(cell, request) == name for cell in columns) > 1)
         raise InputError(f"{table.name}: more than one column is called '{twice}'. Keep one.")
 
     def fetch(meters: Sequence[str], from_s: int, to_s: int) -> Block:
@@ -109,9 +110,24 @@ def read_columns(
     return recording
 
 
-def _meter_name(cell: str) -> str:
+def _with_units_row(table: Table) -> Table:
+    """Loggers put units in a row of their own under the header; they are moved into it."""
+    cells = split(table.records[0], table.separator) + [""] * len(table.header)
+    if len(table) < 2 or not any(map(find_unit, cells)) or any(map(is_stamp, cells)):
+        return table
+    header = [
+        f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in zip(table.header, cells, strict=False)
+    ]
+    return replace(table.take(range(1, len(table))), header=header)
+
+
+def _meter_name(cell: str, request: Request) -> str:
+    """The heading without its unit."""
     name, unit = split_heading(cell)
-    return name if find_unit(unit) else cell
+    if cell.lower() in request.customers or not find_unit(unit):
+        return cell
+    stem = name[: -len(unit) - 1]
+    return stem if name == cell and stem.lower() in request.customers else name
 
 
 def _measures(request: Request) -> str:
@@ -139,8 +155,8 @@ def _one_column(table: Table, columns: list[str], request: Request) -> str:
 
 def _unit(table: Table, cell: str, measures: str, request: Request) -> Unit:
     """From the study's key, or the column's heading. Only a table laid out as ours is taken to be in kW."""
-    stated = request.keys.unit or split_heading(cell)[1]
-    ours = measures == "power" and "time" in table
+    stated = request.keys.unit or ("" if cell.lower() in request.customers else split_heading(cell)[1])
+    ours = measures == "power" and ("time" in table or named(table.header[:1], "time"))
     usual = {"temperature": "c", "irradiance": "w/m2", "voltage": "pu"}.get(measures, "kw" if ours else "")
     unit = find_unit(stated or ("$/mwh" if heading(cell) == "rrp" else usual))
     if unit is None or unit.measures != measures:
@@ -155,8 +171,7 @@ def _unit(table: Table, cell: str, measures: str, request: Request) -> Unit:
 def _timeline(table: Table, request: Request, marks: str, zone: tzinfo | None) -> tuple[Timeline, str]:
     """The rows' times, and words for the clock that they are on."""
     column, stamps = read_stamps(table, request)
-    words = set(re.split(r"[^a-z]+", column.lower()))
-    marks = request.keys.stamps or marks or ("end" if words & {"end", "ending", "settlementdate"} else "start")
+    marks = request.keys.stamps or marks or ("end" if _ENDING.search(column.lower()) else "start")
     zone = zone or _named_zone(table, column, request)
     bare = [row for row, stamp in enumerate(stamps) if stamp.offset_s is None]
     if not bare:
