@@ -127,7 +127,9 @@ class Aggregator:
         residual_kw = np.abs(totals_kw - np.clip(totals_kw, *bounds_kw[:, 0]))
         cause = CAUSES.index(_cause(offer, setpoint_kw) if abs(shortfall_kw) > EDGE_KW else "")
         phase, baseline_kw = schedule.at(step)[0], offer.baseline_kw[0]
-        return last, Outcome(phase, baseline_kw, setpoint_kw, offer.low_kw, offer.high_kw, shortfall_kw, cause, residual_kw)
+        return last, Outcome(
+            phase, baseline_kw, setpoint_kw, offer.low_kw, offer.high_kw, shortfall_kw, cause, residual_kw
+        )
 
 
 def _closed_kw(offer: Offer, totals_kw: list[float], share: float) -> float:

@@ -1,6 +1,6 @@
 """What passes between a cluster and the aggregator. Nothing that the aggregator receives is about one house."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,12 +9,18 @@ from doefed.arrays import Array
 THERMOSTAT, RESPOND, CLOSE = range(3)
 CAUSES = ("", "comfort", "envelope", "rating")
 GRAIN = 2.0**-32
+Sums = TypeVar("Sums", "Offer", "Reply")
 
 
 def total(values: Array) -> Array:
     """The sum over houses, the last axis. Terms are rounded to a binary grain, so that sums add up exactly
     and a run's results do not depend on how its houses are clustered."""
     return (np.round(values / GRAIN) * GRAIN).sum(axis=-1)
+
+
+def summed(records: list[Sums]) -> Sums:
+    """The clusters' sums, added up."""
+    return type(records[0])(*(sum(column) for column in zip(*records, strict=True)))
 
 
 class Flexibility(NamedTuple):
@@ -43,6 +49,13 @@ class Offer(NamedTuple):
     free_kw: float  # what it would use with no signal and no limits
     start_kw: float  # the plan that it starts from: each house's baseline, or the nearest it can
     baseline_kw: Array  # for each step of the horizon
+
+
+class OfferedRange(NamedTuple):
+    """The total power that the fleet can deliver in a step, as the aggregator tells the market."""
+
+    offer_min_kw: float
+    offer_max_kw: float
 
 
 class Signal(NamedTuple):

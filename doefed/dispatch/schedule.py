@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from doefed.arrays import Array, stream
+from doefed.errors import RunError
 from doefed.series import open_column
 from doefed.study.keys import Study
 from doefed.study.keys.demand import Event
@@ -81,6 +82,8 @@ class Targets:
         if event in self._series:
             return float(self._series[event].means(time.step_start(step), time.step_s, 1)[0, 0])
         if keys.setpoint == "helics":
+            if np.isnan(market_kw):
+                raise RunError(f"market/setpoint is NaN or unpublished at {time.step_start(step).isoformat()}.")
             return market_kw
         since_s = (time.step_start(step) - event.start).total_seconds()
         return baseline_kw * (1 + keys.regulation_share * regulation(self._study.seed, since_s, time.step_s))

@@ -31,7 +31,12 @@ def solve(problem: Covering) -> Array:
     """Mehrotra's predictor-corrector method."""
     cost, curvature, most, gain, need, group, length = problem
     size, groups = len(cost), len(length)
-    under, over, pooled, rows = slice(size), slice(size, 2 * size), slice(2 * size, 2 * size + groups), slice(2 * size + groups, None)
+    under, over, pooled, rows = (
+        slice(size),
+        slice(size, 2 * size),
+        slice(2 * size, 2 * size + groups),
+        slice(2 * size + groups, None),
+    )
     starts = np.searchsorted(group, np.arange(groups))
 
     def constraints(x: Array) -> Array:

@@ -26,7 +26,12 @@ class Grid:
 
     @classmethod
     def of(
-        cls, circuit: Circuit, customers: list[str], nominal_v: Array, keys: Feeder, whole_up_to: int = WHOLE_UP_TO_PORTS
+        cls,
+        circuit: Circuit,
+        customers: list[str],
+        nominal_v: Array,
+        keys: Feeder,
+        whole_up_to: int = WHOLE_UP_TO_PORTS,
     ) -> Self:
         network = Network(circuit, whole_up_to=whole_up_to)
         limits = Limits.of(circuit, customers, nominal_v, keys)

@@ -18,6 +18,23 @@ class Issued(NamedTuple):
     distrusted: int = 0
 
 
+class Status(NamedTuple):
+    """What the DNSP says of each of its feeders in a step."""
+
+    envelope_status: Array
+    binding_limit: Array
+    binding_excess: Array
+    jain_index: Array
+    distrusted: Array
+    kept: Array  # a letter for each scenario: k if it was kept, x if not
+
+    @classmethod
+    def of(cls, issued: list[Issued]) -> "Status":
+        kept = ["" if each.kept is None else "".join(np.where(each.kept, "k", "x")) for each in issued]
+        rows = [(each.status, each.binding, each.excess, each.jain, each.distrusted) for each in issued]
+        return cls._make(np.array(column) for column in (*zip(*rows, strict=True), kept))
+
+
 def jain_index(shares: Array) -> float:
     """1 when all are equal, down to 1/n when one has everything."""
     squares = float(shares @ shares)

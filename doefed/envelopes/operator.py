@@ -1,6 +1,6 @@
 """The network operator: each feeder's envelopes by the study's method."""
 
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,12 +11,13 @@ from doefed.envelopes.concessions import Concessions
 from doefed.envelopes.feedback import Estimator, Trust
 from doefed.envelopes.grid import Belief, Grid
 from doefed.envelopes.issued import Issued
-from doefed.envelopes.polygons import Polygons
+from doefed.envelopes.polygons import Faces, Polygons
 from doefed.envelopes.regions import Preferences, Ranges
 from doefed.grid.circuit import Circuit
 from doefed.grid.limits import BASE_V
 from doefed.grid.model import Model
-from doefed.grid.plant import Ports, load_models
+from doefed.grid.plant import load_models
+from doefed.grid.records import Ports
 from doefed.study.keys import Site, Study
 from doefed.study.roster import Roster
 
@@ -25,20 +26,6 @@ Columns = TypeVar("Columns", Ranges, Preferences)
 
 def _take(columns: Columns, rows: Array) -> Columns:
     return type(columns)(*(column[rows] for column in columns))
-
-
-class Faces(NamedTuple):
-    """Envelopes as half-planes `a_p P + a_q Q <= b`, each with its customer's id."""
-
-    id: Array
-    a_p: Array
-    a_q: Array
-    b: Array
-
-    @classmethod
-    def of(cls, polygons: Polygons, ids: Array) -> "Faces":
-        house, normal, bound = polygons.faces()
-        return cls(ids[house], normal.real, normal.imag, bound)
 
 
 def believed_models(study: Study, sites: list[Site]) -> list[Model]:
@@ -56,10 +43,12 @@ class Operator:
             rows = roster.rows_for(site, model.customers)
             key = (model, site.source_pu, roster.nominal_v[rows].tobytes(), erring and site.number)
             if key not in grids:
-                grids[key] = Grid.of(_believed(study, site, model), model.customers, roster.nominal_v[rows], study.feeder)
+                grids[key] = Grid.of(
+                    _believed(study, site, model), model.customers, roster.nominal_v[rows], study.feeder
+                )
             self.feeders.append(FeederOperator(study, site, grids[key], roster, rows))
 
-    def issue(self, step: int, ranges: Ranges, wishes: Preferences) -> tuple[Faces, list[Issued]]:
+    def issue(self, step: int, ranges: Ranges, wishes: Preferences | None) -> tuple[Faces, list[Issued]]:
         issued = [feeder.issue(step, ranges, wishes) for feeder in self.feeders]
         faces = [Faces.of(each.polygons, feeder.house_ids) for feeder, each in zip(self.feeders, issued, strict=True)]
         return Faces(*np.hstack(faces)), issued
@@ -94,11 +83,12 @@ class FeederOperator:
             metered = stream(study.seed, "metered", site.number).permutation(len(rows)) < count
             self._estimator = Estimator(grid, metered[grid.network.port_customer], study.time.step_s)
 
-    def issue(self, step: int, ranges: Ranges, wishes: Preferences) -> Issued:
+    def issue(self, step: int, ranges: Ranges, wishes: Preferences | None) -> Issued:
         keys, houses, roster = self._study.envelopes, self.houses, self._roster
         belief = self._estimator.belief() if self._estimator else Belief(self.grid)
         self._ranges = ranges = _take(ranges, self._rows)
         if keys.method == "certified":
+            assert wishes is not None
             issued = self._certified(belief, ranges, _take(wishes, self._wish_rows))
         elif keys.method == "uniform":
             limits_kw = roster.export_limit_kw[houses], roster.import_limit_kw[houses]
@@ -123,7 +113,9 @@ class FeederOperator:
         distrusted, default_kw = self._trust.distrusted, self._study.field.default_export_kw
         trusted, wild = np.flatnonzero(~distrusted), self.houses[distrusted]
         ranges.p_min_kw[wild] = np.minimum(ranges.p_min_kw[wild], default_kw)
-        issued = certify(belief, self.concessions(ranges, _take(wishes, trusted), trusted), self._study.envelopes.fairness)
+        issued = certify(
+            belief, self.concessions(ranges, _take(wishes, trusted), trusted), self._study.envelopes.fairness
+        )
         if not len(wild):
             return issued
         house, normal, bound = issued.polygons.faces()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -95,3 +95,17 @@ class Polygons:
         points = 1j * (bound[second] * normal[first] - bound[first] * normal[second])[cross] / turn[cross]
         points = np.unique(np.round(points[(dot(normal, points[:, None]) <= bound + 1e-5).all(axis=1)], 7))
         return points[np.argsort(np.angle(points - points.mean()))] if len(points) else points
+
+
+class Faces(NamedTuple):
+    """Envelopes as half-planes `a_p P + a_q Q <= b`, each with its customer's id."""
+
+    id: Array
+    a_p: Array
+    a_q: Array
+    b: Array
+
+    @classmethod
+    def of(cls, polygons: Polygons, ids: Array) -> "Faces":
+        house, normal, bound = polygons.faces()
+        return cls(ids[house], normal.real, normal.imag, bound)

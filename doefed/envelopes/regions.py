@@ -97,9 +97,7 @@ class Regions:
         direction = self.direction[:, customers]
         across = np.vstack([-1j * direction / np.abs(direction), np.full(len(customers), -1j)])
         for k in range(1, len(across)):
-            across[k] *= (np.abs((across[:k] * np.conj(across[k])).imag) > PARALLEL).all(
-                axis=0, where=across[:k] != 0
-            )
+            across[k] *= (np.abs((across[:k] * np.conj(across[k])).imag) > PARALLEL).all(axis=0, where=across[:k] != 0)
         normal = np.vstack([across, -across]).T
         slopes = dot(direction[:, :, None], normal)
         ends = np.where(slopes > 0, self.high[:, customers, None], self.low[:, customers, None])

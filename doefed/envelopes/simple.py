@@ -13,10 +13,14 @@ CELLS = 1_000_000
 
 
 def static(keys: Envelopes, houses: int) -> Issued:
-    return Issued(Polygons.limits(np.full(houses, keys.static_export_kw), np.full(houses, keys.static_import_kw)), "static")
+    return Issued(
+        Polygons.limits(np.full(houses, keys.static_export_kw), np.full(houses, keys.static_import_kw)), "static"
+    )
 
 
-def uniform(belief: Belief, ranges: Ranges, houses: Array, export_kw: Array, import_kw: Array, most_kw: float) -> Issued:
+def uniform(
+    belief: Belief, ranges: Ranges, houses: Array, export_kw: Array, import_kw: Array, most_kw: float
+) -> Issued:
     """The highest export limit, the same for all, that passes with every DOE house at it.
 
     Everyone else is in the middle of its range. If no limit passes, the one that comes nearest is issued.

@@ -1,29 +1,13 @@
 """The feeders that a federate serves, solved in OpenDSS."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from doefed.arrays import Array
 from doefed.grid.model import Diverged, Model
+from doefed.grid.records import Head, Ports
 from doefed.grid.upstream import source_pu_at
 from doefed.study.keys import Site, Study
 from doefed.study.roster import Roster
-
-
-class Ports(NamedTuple):
-    """The order of the voltages: each port's customer and OpenDSS node number."""
-
-    id: Array
-    phase: Array
-
-
-class Head(NamedTuple):
-    """For each feeder: its source voltage, NaN where the model's own stands, and the power it exports."""
-
-    source_pu: Array
-    p_kw: Array
-    q_kvar: Array
 
 
 def load_models(sites: list[Site]) -> list[Model]:

@@ -23,7 +23,9 @@ class Roster(NamedTuple):
     def of(cls, ids: Array, customers: Customers, nominal_v: float) -> Self:
         doe = customers.kind == "doe"
         limits_kw = (np.where(doe, limit_kw, 0) for limit_kw in (customers.export_limit_kw, customers.import_limit_kw))
-        return cls(ids, customers.customer, customers.kind, np.nan_to_num(customers.nominal_v, nan=nominal_v), *limits_kw)
+        return cls(
+            ids, customers.customer, customers.kind, np.nan_to_num(customers.nominal_v, nan=nominal_v), *limits_kw
+        )
 
     def take(self, rows: Array) -> Self:
         return type(self)(*(column[rows] for column in self))

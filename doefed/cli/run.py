@@ -1,0 +1,47 @@
+"""`doefed run`."""
+
+import signal
+import sys
+from pathlib import Path
+
+import click
+
+from doefed.cli.options import set_option, study_argument
+from doefed.errors import RunError
+from doefed.federation.launch import launch
+from doefed.federation.roles import check_federation
+from doefed.results.verdict import summary_lines
+from doefed.study.check import check_study
+from doefed.study.load import load_study
+
+
+@click.command("run")
+@study_argument
+@click.option("--out", type=click.Path(path_type=Path), help="Where results go.  [default: results/ beside the study]")
+@set_option
+@click.option("--report/--no-report", default=True, help="Write report.html.")
+def command(study_file: Path, out: Path | None, settings: tuple[str, ...], report: bool) -> None:
+    """Check a study, run it through `helics run`, and sum it up."""
+    study_file = study_file / "study.toml" if study_file.is_dir() else study_file
+    study, out = load_study(study_file, settings), out or study_file.parent / "results"
+    check_federation(study)
+    for warning in check_study(study).warnings:
+        click.echo(f"Note: {warning}", err=True)
+    for name, replacement in study.federation.federates.items():
+        if replacement.external:
+            click.echo(f"Waiting for {name}. The broker's address and key are in {out / 'broker.env'}.", err=True)
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with click.progressbar(
+            length=study.time.steps, label="Steps", show_pos=True, file=sys.stderr, hidden=not sys.stderr.isatty()
+        ) as bar:
+            summary = launch(study, study_file, out, lambda done: bar.update(done - bar.pos))
+    except KeyboardInterrupt:
+        click.echo(f"Interrupted. Any finished steps are in {out}.", err=True)
+        sys.exit(130)
+    for line in summary_lines(summary):
+        click.echo(line)
+    click.echo(f"{'Results':<10} {out}")
+    if summary["status"] != "complete":
+        raise RunError(f"The run stopped after {summary['steps_done']} of {summary['steps']} steps. {summary['error']}")

@@ -1,0 +1,16 @@
+"""`doefed runner`."""
+
+from pathlib import Path
+
+import click
+
+from doefed.cli.options import study_argument
+from doefed.federation.runner import write_runner
+
+
+@click.command("runner")
+@study_argument
+def command(study_file: Path) -> None:
+    """Write the study's runner.json, or a runner file for each of its hosts."""
+    for path in write_runner(study_file):
+        click.echo(f"Wrote {path}. Start it with: helics run --path {path}")

@@ -1,0 +1,82 @@
+"""Where a run's broker listens, and the key that it asks for."""
+
+import os
+import random
+import secrets
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from doefed.errors import InputError, RunError, suggest
+from doefed.federation.configs import read_config
+from doefed.federation.roles import federates
+from doefed.study.keys import Study
+
+KEY_VARIABLE = "HELICS_BROKER_KEY"
+FREE_PORTS = range(20_000, 32_000, 50)  # below the range that the system hands out
+
+
+@dataclass(frozen=True)
+class Address:
+    core: str
+    interface: str
+    port: int
+    key: str
+    broker_init: str
+
+    @classmethod
+    def of(cls, study: Study, folder: Path, host: str | None) -> Self:
+        config, keys = read_config(folder, "broker"), study.federation
+        core, interface = config.pop("core_type", "zmq"), config.pop("local_interface", "127.0.0.1")
+        core, port, key = keys.core or core, keys.port, os.environ.get(KEY_VARIABLE)
+        count = len(federates(study))
+        if keys.hosts:
+            hosts = {each.name: each for each in keys.hosts}
+            if host not in hosts:
+                raise InputError(
+                    f"The study lists hosts, so each runs its own runner file.{suggest(host or '', hosts)} "
+                    "Write them with `doefed runner`, and start each with `helics run`."
+                )
+            interface, port, root = hosts[host].address, hosts[host].port, keys.hosts[0]
+            config["timeout"] = config["networktimeout"] = f"{round(keys.watchdog_s * 1000)}ms"
+            if host != root.name:
+                config |= {"broker_address": root.address, "brokerport": root.port}
+                count = len(federates(study, host))
+        if not key and (keys.hosts or not interface.startswith("127.")):
+            raise InputError(f"To listen beyond loopback, set {KEY_VARIABLE} to the same secret on every host.")
+        ports = 2 * (count + len(keys.hosts)) + 12
+        if port is None:
+            candidates = random.sample(FREE_PORTS, len(FREE_PORTS))
+            port = next((first for first in candidates if not _obstacle(interface, first, ports)), candidates[0])
+        if obstacle := _obstacle(interface, port, ports):
+            raise RunError(f"{obstacle} The broker needs {ports} ports from {port}; choose another port or address.")
+        config |= {"federates": count, "local_interface": interface, "port": port, "portstart": port + 2}
+        flags = [f"--{name}" if value is True else f"--{name}={value}" for name, value in config.items() if value]
+        return cls(core, interface, port, key or secrets.token_hex(16), " ".join(flags))
+
+    @property
+    def core_init(self) -> str:
+        return f"--broker_address={self.interface} --brokerport={self.port} --local_interface={self.interface}"
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """All that another program's HELICS library needs to join."""
+        return {
+            "HELICS_CORE_TYPE": self.core,
+            "HELICS_BROKER_ADDRESS": self.interface,
+            "HELICS_BROKER_PORT": str(self.port),
+            KEY_VARIABLE: self.key,
+        }
+
+
+def _obstacle(interface: str, first: int, count: int) -> str:
+    for port in range(first, first + count):
+        with socket.socket() as probe:
+            if os.name == "posix":
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            try:
+                probe.bind((interface, port))
+            except OSError as error:
+                return f"Port {port} on {interface} cannot be used: {error.strerror}."
+    return ""

@@ -1,0 +1,26 @@
+"""The bundled rack emulator, as a process of a run."""
+
+from doefed.federation.member import Member, serve
+from doefed.grid.plant import load_models
+from doefed.rtds import PointMap, read_point_map, serve_emulator
+
+
+def emulator_port(bridge: Member, points: PointMap) -> int | None:
+    """Hand the emulator its point map and learn where it listens; None if the study names a rack."""
+    if bridge.study.rtds.host is not None:
+        return None
+    points.write(bridge.session.folder / "points.csv")
+    bridge.session.post("points")
+    return bridge.wait_for("emulator_port")
+
+
+def emulate(member: Member) -> None:
+    [model] = load_models(member.study.sites())
+    member.wait_for("points")
+    points = read_point_map(member.session.folder / "points.csv", model)
+    member.beat(waiting=True)
+    serve_emulator(member.study, model, points, lambda port: member.session.post("emulator_port", port))
+
+
+if __name__ == "__main__":
+    serve(emulate)

@@ -1,0 +1,109 @@
+"""Every message, defined once for both ends. docs/interfaces.md describes them for other programs."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
+
+from doefed.arrays import Array
+from doefed.dispatch.records import Offer, OfferedRange, Outcome, Reply, Signal
+from doefed.envelopes.issued import Status
+from doefed.envelopes.polygons import Faces
+from doefed.envelopes.regions import Preferences, Ranges
+from doefed.grid.records import Head, Ports, RackLink, Voltages
+from doefed.houses.records import Account, Injections
+from doefed.results.records import CustomerTable, Usage
+from doefed.study.roster import Roster
+
+Record = TypeVar("Record", bound=tuple)
+Tag = tuple[int, int]  # the step or sample, and the round
+
+
+@dataclass(frozen=True)
+class Message(Generic[Record]):
+    """A record under an interface's name.
+
+    `rows` is a vector: the tag, then one row of the record's fields after another.
+    `sums` is a vector: the tag, then each field once; the last field takes all that is left.
+    `json` is a string: an object with `tag` and a list for each field.
+    """
+
+    key: str
+    record: type[Record]
+    layout: Literal["rows", "sums", "json"] = "rows"
+    may_lack: tuple[str, ...] = ()  # fields that may be NaN
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.record._fields  # type: ignore[attr-defined]
+
+    def encode(self, tag: Tag, record: Record) -> Array | str:
+        if self.layout == "json":
+            lists = ([None if value != value else value for value in np.asarray(column).tolist()] for column in record)
+            return json.dumps({"tag": tag, **dict(zip(self.fields, lists, strict=True))})
+        body = np.column_stack(record).ravel() if self.layout == "rows" else np.hstack(record)
+        return np.concatenate([tag, body], dtype=float)
+
+    def decode(self, tag: Tag, value: Array | str, rows: int | None = None) -> Record:
+        """Raises ValueError, saying what is wrong with the value."""
+        found, columns = self._from_json(value) if isinstance(value, str) else self._from_vector(value, rows)
+        if found != list(tag):
+            raise ValueError(f"has the stale or wrong tag {found}, where {list(tag)} is due")
+        for name, column in zip(self.fields, columns, strict=True):
+            values = np.asarray(column)
+            if values.dtype == float and (np.isinf(values) if name in self.may_lack else ~np.isfinite(values)).any():
+                raise ValueError(f"has NaN or infinity in {name}")
+        return self.record(*columns)
+
+    def _from_vector(self, value: Array, rows: int | None) -> tuple[list[float], list[Any]]:
+        width, body = len(self.fields), value[2:]
+        if len(value) < 2:
+            raise ValueError("has no tag: nothing was published in time")
+        if self.layout == "sums":
+            due = width - 1 + (max(len(body) - width + 1, 0) if rows is None else rows)
+        else:
+            due = width * (len(body) // width if rows is None else rows)
+        if len(body) != due:
+            raise ValueError(f"has the wrong length: {len(value)} numbers, where {due + 2} are due")
+        columns = [*body[: width - 1], body[width - 1 :]] if self.layout == "sums" else list(body.reshape(-1, width).T)
+        return [float(f"{part:g}") if part % 1 else int(part) for part in np.nan_to_num(value[:2], nan=-1)], columns
+
+    def _from_json(self, value: str) -> tuple[list[float], list[Any]]:
+        try:
+            content = json.loads(value)
+            lists = [[np.nan if cell is None else cell for cell in content[name]] for name in self.fields]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"is not a JSON object with a list for each of {', '.join(self.fields)}") from None
+        if len({len(column) for column in lists}) > 1:
+            raise ValueError("has the wrong length: its lists differ")
+        text = [any(isinstance(cell, str) for cell in column) for column in lists]
+        return content.get("tag", [0, 0]), [
+            np.array(c, object if t else None) for c, t in zip(lists, text, strict=True)
+        ]
+
+
+_HOUSEHOLDS, _DNSP, _FEEDER = "households_{cluster}/", "dnsp_{part}/", "feeder_{part}/"
+
+ROSTER = Message(_HOUSEHOLDS + "roster", Roster, "json")
+CUSTOMERS = Message(_HOUSEHOLDS + "customers", CustomerTable, "json", CustomerTable._fields)
+RANGES = Message(_HOUSEHOLDS + "ranges", Ranges)
+PREFERENCES = Message(_HOUSEHOLDS + "preferences", Preferences)
+OFFER = Message(_HOUSEHOLDS + "offer", Offer, "sums")
+REPLY = Message(_HOUSEHOLDS + "reply", Reply, "sums")
+INJECTIONS = Message(_HOUSEHOLDS + "injections", Injections)
+ACCOUNT = Message(_HOUSEHOLDS + "account", Account)
+IN_FORCE = Message(_HOUSEHOLDS + "in_force", Faces)
+ENVELOPES = Message(_DNSP + "envelopes", Faces)
+STATUS = Message(_DNSP + "status", Status, "json", ("binding_excess", "jain_index"))
+OFFERED_RANGE = Message("dra/offer", OfferedRange)
+SIGNAL = Message("dra/signal", Signal, "sums")
+OUTCOME = Message("dra/outcome", Outcome, "sums", ("setpoint_kw",))
+PORTS = Message(_FEEDER + "ports", Ports, "json")
+VOLTAGES = Message(_FEEDER + "voltages", Voltages)
+HEAD = Message(_FEEDER + "head", Head, may_lack=("source_pu",))
+RACK_PORTS = Message("rtds_bridge/ports", Ports, "json")
+RACK_VOLTAGES = Message("rtds_bridge/voltages", Voltages, may_lack=Voltages._fields)
+RACK_LINK = Message("rtds_bridge/link", RackLink, may_lack=("age_s",))
+USAGE = Message("{federate}/usage", Usage, "json")
+MARKET_SETPOINT, STEPS_DONE = "market/setpoint", "recorder/steps_done"

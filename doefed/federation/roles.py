@@ -1,0 +1,68 @@
+"""The federates of a study, and the hosts that run them."""
+
+from doefed.errors import Faults, suggest
+from doefed.study.keys import Study
+from doefed.study.split import Split
+
+BROKER, RECORDER, BRIDGE, EMULATOR = "broker", "recorder", "rtds_bridge", "rtds_emulator"
+
+
+def role_of(name: str) -> tuple[str, int]:
+    """A federate's kind and its number among that kind."""
+    role, _, number = name.rpartition("_")
+    return (role, int(number)) if number.isdigit() else (name, 0)
+
+
+def own_federates(study: Study) -> list[str]:
+    """Those that have something to put away come first: `helics run` kills in this order, and last those it has passed."""
+    split, mode = Split(study), study.rtds.mode
+    return [
+        RECORDER,
+        *([BRIDGE] if mode != "off" else []),
+        *(f"feeder_{part}" for part in range(split.parts) if mode != "plant"),
+        *(f"dnsp_{part}" for part in range(split.parts)),
+        *(f"households_{cluster}" for cluster in range(split.clusters)),
+        "dra",
+    ]
+
+
+def federates(study: Study, host: str | None = None) -> list[str]:
+    """Every federate that joins, or those that join one host's broker."""
+    names = list(dict.fromkeys([*own_federates(study), *study.federation.federates]))
+    if host is None:
+        return names
+    placed = {name: each.name for each in study.federation.hosts for name in each.federates}
+    return [name for name in names if placed.get(name, study.federation.hosts[0].name) == host]
+
+
+def processes(study: Study, host: str | None = None) -> list[str]:
+    """What a runner file starts beside the broker."""
+    replaced = study.federation.federates
+    names = [name for name in federates(study, host) if not (name in replaced and replaced[name].external)]
+    emulated = BRIDGE in names and BRIDGE not in replaced and study.rtds.host is None
+    return names + [EMULATOR] * emulated
+
+
+def check_federation(study: Study) -> None:
+    faults, keys, own = Faults(), study.federation, own_federates(study)
+    for name in keys.federates:
+        if name in (BROKER, RECORDER, EMULATOR):
+            faults.add(f"federation.federates.{name}: doefed's {name} cannot be replaced. Use another name.")
+        elif name not in own and role_of(name)[0] in ("feeder", "dnsp", "households", BRIDGE):
+            faults.add(f"federation.federates.{name}: the study has no such federate.{suggest(name, own)}")
+        elif not name.replace("_", "").replace("-", "").isalnum():
+            faults.add(f"federation.federates.{name}: use letters, digits, _ and - in a federate's name.")
+    if study.demand_response.setpoint == "helics" and not keys.federates.keys() - set(own):
+        faults.add('demand_response.setpoint is "helics", but nothing publishes it. Add [federation.federates.market].')
+    placed = [name for host in keys.hosts for name in host.federates]
+    for name in placed:
+        if name not in federates(study):
+            faults.add(f"federation.hosts: the study has no federate {name}.{suggest(name, federates(study))}")
+        elif placed.count(name) > 1:
+            faults.add(f"federation.hosts: {name} is on more than one host. Keep one.")
+    if len({host.name for host in keys.hosts}) < len(keys.hosts):
+        faults.add("federation.hosts: two hosts have one name. Rename one.")
+    for host in keys.hosts[1:]:
+        if RECORDER in host.federates or not host.federates:
+            faults.add(f"federation.hosts: give {host.name} some federates, and leave the recorder to the first host.")
+    faults.raise_any()

@@ -1,0 +1,190 @@
+"""A HELICS federate: its clock, and typed messages with their tags checked.
+
+HELICS time leads the study by one sample. A step is settled in 1 ms ticks, from 1 s before its first sample.
+"""
+
+import json
+import os
+import random
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import helics
+import numpy as np
+import psutil
+from helics import capi
+
+from doefed.arrays import Array
+from doefed.errors import InputError, RunError
+from doefed.federation import messages
+from doefed.federation.configs import expand, federate_config, peers
+from doefed.federation.member import Consequence, Member, serve
+from doefed.federation.messages import Message, Record, Tag
+from doefed.federation.roles import RECORDER, role_of
+from doefed.results.records import Usage
+
+SETTLING_MS = 1000
+RANGES_TICK, ENVELOPES_TICK, OFFER_TICK = range(3)  # before a step; round r is broadcast at 2r + 1, answered at 2r + 2
+INJECTIONS_TICK, VOLTAGES_TICK, READINGS_TICK = range(3)  # after a sample's time
+
+
+class Federate:
+    def __init__(self, member: Member) -> None:
+        self.member, self.study, self.number = member, member.study, role_of(member.name)[1]
+        self.peers = peers(self.study, member.name)
+        config = federate_config(self.study, member.folder, member.name)
+        config |= {"core_type": member.plan["core"], "core_init_string": member.plan["core_init"]}
+        os.environ["HELICS_BROKER_KEY"] = member.plan["key"]
+        self._handle = helics.helicsCreateValueFederateFromConfig(json.dumps(config))
+        member.on_failure.append(lambda message: helics.helicsFederateGlobalError(self._handle, 1, message))
+        self._publications = {
+            entry["key"]: helics.helicsFederateGetPublicationByIndex(self._handle, index)
+            for index, entry in enumerate(config["publications"])
+        }
+        self._inputs = {
+            entry["key"]: helics.helicsFederateGetInputByTarget(self._handle, entry["key"])
+            for entry in config["subscriptions"]
+        }
+        self._waited_s, self._sent_bytes, self._received_bytes = 0.0, 0, 0
+
+    def _wait(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        began = time.perf_counter()
+        if self.study.federation.jitter_s:
+            time.sleep(self.study.federation.jitter_s * random.random() ** 8)
+        self.member.beat(waiting=True)
+        result = call(self._handle, *arguments)
+        self.member.beat(waiting=False)
+        self._waited_s += time.perf_counter() - began
+        return result
+
+    def introduce(self, *introductions: tuple[Message[Any], Any]) -> None:
+        """Publish what holds for the whole run, and go to time 0, where the others' can be read."""
+        self._wait(helics.helicsFederateEnterInitializingMode)
+        for message, record in introductions:
+            self.send(message, record)
+        self._wait(helics.helicsFederateEnterExecutingMode)
+
+    def _go_to(self, ms: int) -> None:
+        granted = self._wait(helics.helicsFederateRequestTime, ms / 1000)
+        if abs(granted * 1000 - ms) > 0.5:
+            raise Consequence(f"The federation ended early: {self.member.name} asked for {ms / 1000} s, got {granted}.")
+
+    def after_introductions(self) -> None:
+        """Go to 1 ms, where what others published at time 0 can be read."""
+        self._go_to(1)
+
+    def steps(self) -> Iterator[int]:
+        for step in range(self.study.time.steps):
+            yield step
+            if not step:  # the first step waits for the slowest start-up
+                self._began, self._waited_s = time.perf_counter(), 0.0
+
+    def before(self, step: int, tick: int) -> None:
+        self._go_to(1000 * (step * self.study.time.step_s + self.study.time.sample_s) - SETTLING_MS + tick)
+
+    def at(self, sample: int, tick: int) -> None:
+        self._go_to(1000 * (sample + 1) * self.study.time.sample_s + tick)
+
+    def _interface(self, interfaces: dict[str, Any], key: str) -> Any:
+        if key not in interfaces:
+            role = role_of(self.member.name)[0]
+            raise InputError(f"broker_configs/{role}.json does not list the interface {key}. Put it back.")
+        return interfaces[key]
+
+    def send(self, message: Message[Record], record: Record, index: int = 0, round: int = 0) -> None:
+        own = {"cluster": [self.number], "part": [self.number], "federate": [self.member.name]}
+        publication = self._interface(self._publications, expand(message.key, own)[0])
+        value = message.encode((index, round), record)
+        if isinstance(value, str):
+            helics.helicsPublicationPublishString(publication, value)
+        else:
+            _call("helicsPublicationPublishVector", publication, capi.ffi.from_buffer("double[]", value), len(value))
+            self._sent_bytes += value.nbytes
+
+    def send_number(self, key: str, value: float) -> None:
+        helics.helicsPublicationPublishDouble(self._interface(self._publications, key), value)
+
+    def receive_number(self, key: str) -> float:
+        """The latest value, or NaN if there has been none."""
+        value = helics.helicsInputGetDouble(self._interface(self._inputs, key))
+        return value if abs(value) < 1e40 else np.nan
+
+    def is_published(self, key: str) -> bool:
+        return bool(helics.helicsInputGetPublicationType(self._interface(self._inputs, key)))
+
+    def receive(self, key: str, message: Message[Record], tag: Tag, rows: int | None = None) -> Record:
+        source = self._interface(self._inputs, key)
+        value = helics.helicsInputGetString(source) if message.layout == "json" else self._vector(source)
+        if self.study.rtds.mode == "plant" and key.startswith("feeder_"):  # a rack measures only some points
+            message = replace(message, may_lack=message.fields)
+        try:
+            return message.decode(tag, value, rows)
+        except ValueError as error:
+            raise RunError(f"{key} {error}. See docs/interfaces.md for what {key.split('/')[0]} must send.") from None
+
+    def receive_each(
+        self, message: Message[Record], index: int = 0, round: int = 0, rows: Sequence[int] | None = None
+    ) -> list[Record]:
+        """A message from each peer that sends it, with the number of rows that each must have."""
+        keys = expand(message.key, self.peers)
+        return [self.receive(key, message, (index, round), rows[k] if rows else None) for k, key in enumerate(keys)]
+
+    def gather(self, message: Message[Record], index: int = 0, rows: Sequence[int] | None = None) -> Record:
+        """The peers' rows, one peer after another."""
+        return joined(self.receive_each(message, index, rows=rows))
+
+    def _vector(self, source: Any) -> Array:
+        value, size = np.zeros(helics.helicsInputGetVectorSize(source)), capi.ffi.new("int[1]")
+        if len(value):
+            _call("helicsInputGetVector", source, capi.ffi.from_buffer("double[]", value), len(value), size)
+        self._received_bytes += value.nbytes
+        return value
+
+    def usage(self) -> Usage:
+        """Times are for the steps after the first."""
+        busy_s = time.perf_counter() - self._began - self._waited_s
+        return Usage([busy_s], [self._waited_s], [_peak_mb()], [self._sent_bytes], [self._received_bytes])
+
+    def finish(self) -> None:
+        if self.member.name != RECORDER:
+            self.send(messages.USAGE, self.usage())
+        core = helics.helicsFederateGetCore(self._handle)
+        self._wait(helics.helicsFederateDisconnect)
+        helics.helicsCoreWaitForDisconnect(core, 5000)
+
+
+def joined(records: list[Record]) -> Record:
+    return type(records[0])(*(np.concatenate(columns) for columns in zip(*records, strict=True)))
+
+
+def _call(function: str, interface: Any, *arguments: Any) -> None:
+    """Call the C library directly: the Python binding would copy a vector number by number."""
+    error = helics.helicsErrorInitialize()
+    capi.loadSym(function)(interface.handle, *arguments, error)
+    if error.error_code:
+        raise helics.HelicsException(capi.ffi.string(error.message).decode())
+
+
+def _peak_mb() -> float:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def run(program: Callable[[Federate], None]) -> NoReturn:
+    """Run a federate's program as a supervised process."""
+
+    def work(member: Member) -> None:
+        try:
+            federate = Federate(member)
+            program(federate)
+            federate.finish()
+        except helics.HelicsException as error:
+            raise Consequence(f"HELICS ended the run: {error}") from None
+
+    serve(work)

@@ -1,0 +1,123 @@
+"""A results folder: its lock, its summary, and the rule that nothing in it is ever destroyed."""
+
+import json
+import os
+import platform
+from contextlib import suppress
+from datetime import datetime
+from importlib import metadata
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from doefed import __version__, processes
+from doefed.errors import InputError, RunError, listing
+from doefed.study.keys import Study
+
+FORMAT = 1
+TABLES = (
+    *("meters", "head", "dispatch", "envelopes", "steps", "customers"),
+    *("feeders", "rounds", "scenarios", "rack", "rack_link"),
+)
+OURS = (
+    *(f"{table}.{suffix}" for table in TABLES for suffix in ("csv", "parquet")),
+    *("summary.json", "report.html", "audit.json", "logs", "csip-aus", "figures"),
+)
+LIBRARIES = ("helics", "numpy", "scipy", "opendssdirect.py", "osqp", "cvxpy")
+BALLAST_BYTES = 1 << 16
+
+
+class ResultsFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()
+        self._lock = self.path / ".running"
+
+    def summary(self) -> dict[str, Any]:
+        """Empty where there is none of ours."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            summary = json.loads((self.path / "summary.json").read_bytes())
+            if "doefed" in summary["versions"]:
+                return summary
+        return {}
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        draft = self.path / f".summary-{os.getpid()}.json"
+        try:
+            draft.write_text(json.dumps(summary, indent=1, allow_nan=False), "utf-8")
+            draft.replace(self.path / "summary.json")
+        except OSError as error:
+            draft.unlink(missing_ok=True)
+            raise cannot_write(self.path / "summary.json", error) from None
+
+    def write_private(self, name: str, text: str) -> None:
+        with os.fdopen(os.open(self.path / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+            file.write(text)
+
+    def open(self, study: Study) -> None:
+        """Take the folder for a new run, and move earlier results aside."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._take_lock()
+        except OSError as error:
+            raise cannot_write(self.path, error) from None
+        try:
+            self._move_aside()
+            versions = {"doefed": __version__, "python": platform.python_version()}
+            summary: dict[str, Any] = {"format": FORMAT, "status": "running", "error": "", "pid": os.getpid()}
+            summary |= {"started": datetime.now().astimezone().isoformat(timespec="seconds")}
+            summary |= {"steps": study.time.steps, "steps_done": 0, "figures": {}, "written": {}}
+            summary |= {"versions": versions | {name: metadata.version(name) for name in LIBRARIES}}
+            self.write_summary(summary | {"study": study.model_dump(mode="json")})
+        except BaseException:
+            self._lock.unlink()
+            raise
+
+    def _take_lock(self) -> None:
+        """The lock is padded, so that removing it makes room for a last summary on a full disk."""
+        with suppress(FileNotFoundError, ValueError):
+            if not processes.find(json.loads(self._lock.read_bytes())):
+                self._lock.unlink()
+        try:
+            file = self._lock.open("x")
+        except FileExistsError:
+            raise RunError(f"Another run is writing to {self.path}. Wait for it, or give this one --out.") from None
+        try:
+            with file:
+                file.write(json.dumps(processes.identity()).ljust(BALLAST_BYTES))
+        except OSError:
+            self._lock.unlink()
+            raise
+
+    def _move_aside(self) -> None:
+        present, earlier = [name for name in OURS if (self.path / name).exists()], self.summary()
+        if present and not earlier:
+            raise InputError(f"{self.path} has {listing(present)} but no results of doefed's. Give another --out.")
+        if present:
+            stamp = "".join(filter(str.isalnum, str(earlier.get("started", "run"))[:19]))
+            aside = next(path for n in count(1) if not (path := self.path / "earlier" / f"{stamp}-{n}").exists())
+            aside.mkdir(parents=True)
+            for name in sorted(present, key=lambda name: name == "summary.json"):
+                (self.path / name).rename(aside / name)
+
+    def mark(self, status: str, error: str) -> None:
+        self.write_summary(self.summary() | {"status": status, "error": error})
+
+    def close(self, status: str, error: str) -> None:
+        """Cut every table back to its last whole step, and record how the run ended."""
+        self._lock.unlink(missing_ok=True)
+        (self.path / "broker.env").unlink(missing_ok=True)
+        written = self.summary()["written"]
+        for table in TABLES:
+            with suppress(FileNotFoundError):
+                os.truncate(self.path / f"{table}.csv", written.get(f"{table}.csv", 0))
+                if f"{table}.csv" not in written:
+                    (self.path / f"{table}.csv").unlink()
+            for part in sorted((self.path / f"{table}.parquet").glob("*.parquet"))[
+                written.get(f"{table}.parquet", 0) :
+            ]:
+                part.unlink()
+        self.mark(status, error)
+
+
+def cannot_write(path: Path, error: OSError) -> RunError:
+    return RunError(f"{path} cannot be written: {error.strerror or error}. Free some space, or give another --out.")
