@@ -17,7 +17,7 @@ CONSTANT_POWER_PU = (0.3, 3)  # of a load's rated voltage; outside it OpenDSS ma
 PLAUSIBLE_PU = (0.45, 2.4)  # of a load's rated voltage, with no load
 SETTLED_PU = 1e-10  # change in voltage at which iteration stops
 ROUNDING_PU = 1e-7  # a change this small that no longer shrinks is rounding
-ENGINE_ITERATIONS, MOST_ITERATIONS = 10, 200
+FEWEST_ITERATIONS, ENGINE_ITERATIONS, MOST_ITERATIONS = 4, 10, 200
 
 
 class Diverged(RunError):
@@ -104,6 +104,7 @@ class Model:
         solution.Solve()
         if solution.Converged():
             return True
+        allowed = solution.MaxIterations()
         solution.MaxIterations(1)
         volts, last_change_pu, settled = self.port_volts(), np.inf, False
         for _ in range(MOST_ITERATIONS):
@@ -113,7 +114,8 @@ class Model:
             if settled := change_pu < SETTLED_PU or last_change_pu <= change_pu < ROUNDING_PU:
                 break
             last_change_pu = change_pu
-        solution.MaxIterations(ENGINE_ITERATIONS)
+        long_settled = last_change_pu == np.inf and change_pu < SETTLED_PU / 100  # so the engine waited in vain
+        solution.MaxIterations(FEWEST_ITERATIONS if long_settled else allowed)
         return bool(settled)
 
     def _read_own_settings(self) -> None:

@@ -54,8 +54,8 @@ def default_map(study: Study, model: "Model", has_pv: Array) -> PointMap:
 
 
 def pv_owners(model: "Model", customers: Customers) -> Array:
-    """Whether each of the model's customers has PV."""
-    owners = {name.lower() for name in customers.customer[customers.pv_kwp > 0]}
+    """Whether each of the model's customers is of a kind that has PV. A run's bridge knows the kinds alone."""
+    owners = {name.lower() for name in customers.customer[customers.kind != "passive"]}
     return np.array([name in owners for name in model.customers])
 
 

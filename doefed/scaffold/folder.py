@@ -7,12 +7,12 @@ from pathlib import Path
 from doefed.errors import InputError, listing
 
 STUDY_FILE = "study.toml"
-LAUNCH_FILES = ("runner.json", "broker_configs", "federates")
+RUNNER_FILE = "runner.json"
 
 
 def require_free(folder: Path, names: Iterable[str]) -> None:
     """Refuse a folder in which a new study would replace anything."""
-    if taken := [name for name in (STUDY_FILE, *LAUNCH_FILES, *names) if os.path.lexists(folder / name)]:
+    if taken := [name for name in (STUDY_FILE, RUNNER_FILE, *names) if os.path.lexists(folder / name)]:
         raise InputError(f"{folder}: already holds {listing(taken)}. Nothing was written; choose another folder.")
 
 
