@@ -26,14 +26,15 @@ def households(federate: Federate) -> None:
     houses = roster.take(cluster.doe)
     federate.introduce((messages.ROSTER, roster), (messages.CUSTOMERS, CustomerTable(**population.customers.columns())))
     federate.after_introductions()
-    plants = Plants(federate, roster)
+    plants = Plants(federate, roster) if study.field.inverters else None
 
     def hear_voltages(sample: int) -> None:
-        if cluster.outlook.inverters and sample >= 0:
+        if plants and cluster.outlook.inverters and sample >= 0:
             cluster.outlook.inverters.observe(plants.customer_voltages(sample) * 230 / roster.nominal_v)
 
     for step in federate.steps():
         samples = study.time.samples(step)
+        federate.keep_pace(step)
         federate.before(step, RANGES_TICK)
         hear_voltages(samples[0] - 1)
         ranges, preferences = cluster.report(step, schedule.steered(step))

@@ -37,8 +37,7 @@ def recorder(federate: Federate) -> None:
         recording.add(
             Step(ranges, plants.status(step), outcome, samples, account, federate.gather(messages.IN_FORCE, step))
         )
-        # Households subscribe to this, which keeps them from running ahead and piling up messages.
-        federate.send_number(messages.STEPS_DONE, step + 1)
+        federate.announce_done(step + 1)
 
     own = federate.usage()
     federate.at(study.time.steps * study.time.samples_per_step, 0)

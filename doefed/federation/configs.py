@@ -49,6 +49,7 @@ def federate_config(study: Study, folder: Path, name: str) -> dict[str, Any]:
     holds = {
         None: True,
         "feedback": study.field.feedback,
+        "inverters": study.field.inverters,
         "market": study.demand_response.setpoint == "helics",
         "rack": study.rtds.mode != "off",
         "plant": study.rtds.mode == "plant",

@@ -22,7 +22,7 @@ from doefed.federation.session import Session
 from doefed.results.folder import ResultsFolder
 from doefed.study.keys import Study
 
-POLL_S = 0.05
+POLL_S = 0.1
 TIDY_S = 4.0
 
 
@@ -44,7 +44,7 @@ def launch(
             supervised.wait(progress)
         finally:
             supervised.end()
-        if not supervised.owns_results():
+        if not supervised.own_summary():
             raise RunError(supervised.last_words())
         if results.summary()["status"] == "running":
             results.close("failed", supervised.last_words())
@@ -74,20 +74,22 @@ class _Launcher:
         self._family: set[psutil.Process] = set()
         self._broker: psutil.Process | None = None
 
-    def owns_results(self) -> bool:
-        return self._results.summary().get("pid") in {process.pid for process in self._family}
+    def own_summary(self) -> dict[str, Any]:
+        """Empty while the folder holds another run's."""
+        summary = self._results.summary()
+        return summary if summary.get("pid") in {process.pid for process in self._family} else {}
 
     def wait(self, progress: Callable[[int], None]) -> None:
         """Until the broker has gone, which is the last of a sound run's processes to go."""
         looked_at = frozen_at = time.monotonic()
         while self._launcher.poll() is None and (self._broker is None or processes.alive(self._broker)):
-            if self._broker is None or not self.owns_results() or time.monotonic() - looked_at > 1:
+            if self._broker is None or time.monotonic() - looked_at > 1:
                 looked_at = time.monotonic()
                 self._look()
                 if self._broker is None and len(self._family) > 1:
                     break
-            if self.owns_results():
-                progress(self._results.summary().get("steps_done", 0))
+            if summary := self.own_summary():
+                progress(summary["steps_done"])
             if not (self._broker and processes.frozen(self._broker)):
                 frozen_at = time.monotonic()
             elif time.monotonic() - frozen_at > self._watchdog_s + TIDY_S:

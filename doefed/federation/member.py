@@ -19,6 +19,7 @@ from doefed.federation.session import PULSE, Session, find_launcher
 from doefed.study.keys import Study
 
 POLL_S = 0.02
+GUARD_S = 0.15
 BROKER_START_S = 120
 
 
@@ -86,7 +87,7 @@ class Member:
                 heard_at, last = time.monotonic(), pulse
             elif time.monotonic() - heard_at > self.plan["watchdog_s"]:
                 self._stop(f"{BROKER} froze for {self.plan['watchdog_s']:g} s.", lambda: processes.kill([broker]))
-            time.sleep(2.5 * POLL_S)
+            time.sleep(GUARD_S)
         self._stop(f"{BROKER} was killed.")
 
     def _stop(self, orphaned_by: str, last_act: Callable[[], None] = lambda: None) -> NoReturn:

@@ -106,4 +106,4 @@ RACK_PORTS = Message("rtds_bridge/ports", Ports, "json")
 RACK_VOLTAGES = Message("rtds_bridge/voltages", Voltages, may_lack=Voltages._fields)
 RACK_LINK = Message("rtds_bridge/link", RackLink, may_lack=("age_s",))
 USAGE = Message("{federate}/usage", Usage, "json")
-MARKET_SETPOINT, STEPS_DONE = "market/setpoint", "recorder/steps_done"
+MARKET_SETPOINT = "market/setpoint"

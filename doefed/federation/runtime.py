@@ -21,12 +21,13 @@ from doefed.arrays import Array
 from doefed.errors import InputError, RunError
 from doefed.federation import messages
 from doefed.federation.configs import expand, federate_config, peers
-from doefed.federation.member import Consequence, Member, serve
+from doefed.federation.member import POLL_S, Consequence, Member, serve
 from doefed.federation.messages import Message, Record, Tag
 from doefed.federation.roles import RECORDER, role_of
 from doefed.results.records import Usage
 
 SETTLING_MS = 1000
+STEPS_DONE, LEAD_STEPS = "steps_done", 2  # a HELICS global, and how far households may be ahead of it
 RANGES_TICK, ENVELOPES_TICK, OFFER_TICK = range(3)  # before a step; round r is broadcast at 2r + 1, answered at 2r + 2
 INJECTIONS_TICK, VOLTAGES_TICK, READINGS_TICK = range(3)  # after a sample's time
 
@@ -88,6 +89,24 @@ class Federate:
     def at(self, sample: int, tick: int) -> None:
         self._go_to(1000 * (sample + 1) * self.study.time.sample_s + tick)
 
+    def announce_done(self, steps: int) -> None:
+        helics.helicsFederateSetGlobal(self._handle, STEPS_DONE, str(steps))
+
+    def keep_pace(self, step: int) -> None:
+        """Stay near the recorder, so that messages do not pile up.
+
+        A subscription would do it too, but each loop of time dependencies multiplies HELICS's timing messages.
+        """
+
+        def ask(handle: Any) -> None:
+            query = helics.helicsCreateQuery("global_value", STEPS_DONE)
+            while not isinstance(done := helics.helicsQueryExecute(query, handle), int) or done < step - LEAD_STEPS:
+                time.sleep(POLL_S)
+            helics.helicsQueryFree(query)
+
+        if step > LEAD_STEPS:
+            self._wait(ask)
+
     def _interface(self, interfaces: dict[str, Any], key: str) -> Any:
         if key not in interfaces:
             role = role_of(self.member.name)[0]
@@ -103,9 +122,6 @@ class Federate:
         else:
             _call("helicsPublicationPublishVector", publication, capi.ffi.from_buffer("double[]", value), len(value))
             self._sent_bytes += value.nbytes
-
-    def send_number(self, key: str, value: float) -> None:
-        helics.helicsPublicationPublishDouble(self._interface(self._publications, key), value)
 
     def receive_number(self, key: str) -> float:
         """The latest value, or NaN if there has been none."""

@@ -11,7 +11,7 @@ from doefed.errors import RunError, listing
 from doefed.federation.roles import BROKER, EMULATOR
 from doefed.federation.session import PULSE, Session
 
-POLL_S = 0.05
+POLL_S = 0.1
 SPAWN_S = 3.0  # `helics run` has started everything by then
 CAUSE_S = 0.2  # how long a consequence waits for its cause to show
 GRACE_S = 0.6  # `helics run` kills the broker a second after it sees a death
@@ -25,17 +25,19 @@ class Watch:
     def __init__(self, session: Session) -> None:
         self._session, self._began = session, time.monotonic()
         self._members: dict[str, psutil.Process] = {}
-        self._known: list[psutil.Process] = []
+        self._offspring: set[psutil.Process] = set()
         self.interrupted_by = ""
 
     def _look_for_members(self) -> None:
-        """The launcher's other children. Each has its name at the end of its command line."""
-        with suppress(psutil.Error):
-            for child in self._session.launcher.children():
-                with suppress(psutil.Error, IndexError):
-                    words = child.cmdline()
-                    if words[-1] != BROKER and any("federat" in word for word in words):
-                        self._members.setdefault(words[-1], child)
+        """The launcher's other children, each with its name at the end of its command line, and theirs."""
+        launcher = self._session.launcher
+        for child in set(processes.descendants(launcher)) - self._offspring - set(self._members.values()):
+            with suppress(psutil.Error, IndexError):
+                if child.ppid() != launcher.pid:
+                    self._offspring.add(child)
+                elif (words := child.cmdline())[-1] != BROKER and any("federat" in word for word in words):
+                    self._members.setdefault(words[-1], child)
+        self._offspring -= {psutil.Process()}  # on Windows a venv's python.exe lies between
 
     def until_done(
         self, names: list[str], watchdog_s: float, owners: list[psutil.Process], absent: Callable[[], list[str]]
@@ -46,9 +48,8 @@ class Watch:
         while pending - {EMULATOR}:
             count += 1
             pulse[:] = PULSE.pack(count, False)
-            if count % 20 == 1 or not pending <= self._members.keys():
+            if count % 10 == 1 or not pending <= self._members.keys():
                 self._look_for_members()
-                self._known = [child for member in self._members.values() for child in processes.descendants(member)]
             self._check_interruption(owners)
             gone = self._gone(pending)  # before the notes are read, since a process writes its note and then goes
             pending = {name for name in pending if not session.read(f"{name}.done")}
@@ -109,9 +110,8 @@ class Watch:
             self._session.post("stop")
         self._look_for_members()
         members = list(self._members.values())
-        self._known += [child for member in members for child in processes.descendants(member)]
         for patience_s in (GRACE_S, 0.2):
             deadline = time.monotonic() + patience_s
             while any(map(processes.alive, members)) and time.monotonic() < deadline:
                 time.sleep(0.01)
-            processes.kill(members + self._known)
+            processes.kill([*members, *self._offspring])
