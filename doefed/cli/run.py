@@ -7,9 +7,10 @@ from pathlib import Path
 import click
 
 from doefed.cli.options import set_option, study_argument
-from doefed.errors import RunError
+from doefed.errors import DoefedError, RunError
 from doefed.federation.launch import launch
 from doefed.federation.roles import check_federation
+from doefed.results.folder import ResultsFolder
 from doefed.results.verdict import summary_lines
 from doefed.study.check import check_study
 from doefed.study.load import load_study
@@ -39,9 +40,23 @@ def command(study_file: Path, out: Path | None, settings: tuple[str, ...], repor
             summary = launch(study, study_file, out, lambda done: bar.update(done - bar.pos))
     except KeyboardInterrupt:
         click.echo(f"Interrupted. Any finished steps are in {out}.", err=True)
+        if report and ResultsFolder(out).summary().get("status") == "interrupted":
+            _report(out)
         sys.exit(130)
     for line in summary_lines(summary):
         click.echo(line)
     click.echo(f"{'Results':<10} {out}")
+    if report:
+        _report(out)
     if summary["status"] != "complete":
         raise RunError(f"The run stopped after {summary['steps_done']} of {summary['steps']} steps. {summary['error']}")
+
+
+def _report(out: Path) -> None:
+    """A report that cannot be written does not change how the run ended."""
+    from doefed.report.writing import write_report
+
+    try:
+        click.echo(f"{'Report':<10} {write_report([out])}")
+    except DoefedError as error:
+        click.echo(f"Note: there is no report. {error}", err=True)

@@ -1,0 +1,94 @@
+"""Series over time, folded so that a long run draws as quickly as a short one and loses no extreme."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from doefed.arrays import Array
+from doefed.report import words
+from doefed.report.drawing import axis, layout, numbers, tint
+from doefed.report.parts import Chart, Json
+from doefed.study.keys import Time
+
+MOST_POINTS = 1500
+QUANTILES = np.array([0, 0.1, 0.5, 0.9, 1])
+
+Fold = Callable[[Array], Array]
+
+
+def least(rows: Array) -> Array:
+    return np.fmin.reduce(rows, axis=1)
+
+
+def most(rows: Array) -> Array:
+    return np.fmax.reduce(rows, axis=1)
+
+
+def furthest(rows: Array) -> Array:
+    return np.where(most(rows) >= -least(rows), most(rows), least(rows))
+
+
+def mean(rows: Array) -> Array:
+    known = np.isfinite(rows).sum(axis=1)
+    return np.nansum(rows, axis=1) / np.where(known, known, np.nan)
+
+
+def spread(rows: Array) -> Array:
+    """(rows, 5): the least, 10th percentile, median, 90th percentile and most of each row's known values."""
+    if not rows.shape[1]:
+        return np.full((len(rows), len(QUANTILES)), np.nan)
+    rank = np.maximum(np.isfinite(rows).sum(axis=1, keepdims=True) - 1, 0) * QUANTILES
+    ordered = np.sort(rows, axis=1)
+    below, above = (np.take_along_axis(ordered, side(rank).astype(int), 1) for side in (np.floor, np.ceil))
+    return below + (above - below) * (rank % 1)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`count` values, each of which holds for `interval_s`, or with `at_end` is read at its interval's end."""
+
+    time: Time
+    interval_s: int
+    count: int
+    at_end: bool = False
+
+    @property
+    def stride(self) -> int:
+        return max(1, -(-self.count // MOST_POINTS))
+
+    def wall(self, when: datetime) -> str:
+        """Plotly knows no time zones, so it is given the study's own clock."""
+        return when.astimezone(self.time.start.tzinfo).replace(tzinfo=None).isoformat(" ")
+
+    def line(self, name: str, values: Any, colour: str, fold: Fold = mean, **style: Any) -> Json:
+        padded = np.append(np.asarray(values, float), np.full(-self.count % self.stride, np.nan))
+        y, width_s = numbers(fold(padded.reshape(-1, self.stride))), self.stride * self.interval_s
+        first = self.time.start + timedelta(seconds=width_s * self.at_end)
+        place = {"x0": self.wall(first), "dx": 1000 * width_s, "y": y if self.at_end and y[1:] else y + y[-1:]}
+        line = {"color": colour, "width": 1.8, "shape": "linear" if self.at_end else "hv"} | style
+        return place | {"name": name, "mode": "lines", "line": line}
+
+    def band(self, name: str, low: Any, high: Any, colour: str, opacity: float = 0.18) -> list[Json]:
+        lower, upper = self.line(name, low, colour, least, width=0), self.line(name, high, colour, most, width=0)
+        fill = {"fill": "tonexty", "fillcolor": tint(colour, opacity), "legendgroup": name}
+        return [lower | {"showlegend": False, "legendgroup": name}, upper | fill]
+
+    def fan(self, quantiles: Array, colour: str) -> list[Json]:
+        """What `spread` gives."""
+        low, tenth, median, ninetieth, high = quantiles.T
+        bands = self.band("Full range", low, high, colour) + self.band("Middle 80 %", tenth, ninetieth, colour, 0.3)
+        return [*bands, self.line("Median", median, colour)]
+
+    def axis(self) -> Json:
+        end = self.time.start + timedelta(seconds=self.count * self.interval_s)
+        return axis(f"Time ({words.zone(self.time)})", type="date", range=[self.wall(self.time.start), self.wall(end)])
+
+    def chart(
+        self, name: str, title: str, caption: str, y: Json, traces: list[Json], shapes: Iterable[Json] = ()
+    ) -> Chart:
+        if self.stride > 1:
+            caption += f" Each point covers {words.duration(self.stride * self.interval_s)}; bands keep the extremes."
+        return Chart(name, title, caption.strip(), traces, layout(self.axis(), y, shapes, hovermode="x unified"))

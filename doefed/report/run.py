@@ -1,0 +1,73 @@
+"""What every section needs to know of a run."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from doefed.arrays import Array
+from doefed.report import words
+from doefed.report.clock import Clock
+from doefed.results.reading import Results
+
+
+class Run:
+    """A run that finished at least one step. Arrays over customers are in the order of its `customers` table."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self.study, self.figures = results, results.study, results.summary["figures"]
+        self.steps, self.customers = results.table("steps"), results.table("customers")
+        self.kind = self.customers["kind"].to_numpy()
+        self.doe = self.kind == "doe"
+        self.sites = self.study.sites()
+        time = self.study.time
+        self.step_clock = Clock(time, time.step_s, len(self.steps))
+        self.sample_clock = Clock(time, time.sample_s, len(self.steps) * time.samples_per_step)
+
+    @cached_property
+    def names(self) -> Array:
+        names = self.customers["customer"]
+        return (self.customers["feeder"] + " / " + names if len(self.sites) > 1 else names).to_numpy()
+
+    @cached_property
+    def site(self) -> Array:
+        """Each customer's feeder, by number."""
+        return self.sites_of(self.customers)
+
+    @property
+    def meter_clock(self) -> Clock:
+        return self.sample_clock if self.study.results.detail == "samples" else self.step_clock
+
+    @cached_property
+    def volt_scale(self) -> tuple[float, str]:
+        """What per-unit voltages are multiplied by, and the unit then: volts where all have one nominal voltage."""
+        nominal_v = self.customers["nominal_v"].unique()
+        return (float(nominal_v[0]), "V") if len(nominal_v) == 1 else (1.0, "pu")
+
+    def volts(self, v_pu: float) -> str:
+        scale, unit = self.volt_scale
+        return f"{v_pu * scale:.1f} V" if unit == "V" else f"{v_pu:.4f} pu"
+
+    def when(self, step: int) -> str:
+        return words.moment(self.study.time.step_start(int(step)), self.study.time)
+
+    def sites_of(self, table: pd.DataFrame) -> Array:
+        if "feeder" not in table:
+            return np.zeros(len(table), int)
+        return pd.Index([site.name for site in self.sites]).get_indexer(pd.Index(table["feeder"]))
+
+    def customers_of(self, table: pd.DataFrame) -> Array:
+        """The customer that each row of a table is about."""
+        keys = [key for key in ("feeder", "customer") if key in self.customers]
+        return pd.MultiIndex.from_frame(self.customers[keys]).get_indexer(pd.MultiIndex.from_frame(table[keys]))
+
+    def ports(self, name: str) -> pd.DataFrame:
+        """The first sample's rows of `meters` or `rack`. Every sample has the same."""
+        rows = next(self.results.by_step(name))[1]
+        return rows[rows["time"] == rows["time"].iloc[0]]
+
+    def grids(self, name: str, columns: Sequence[str], width: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """Blocks of a table that has `width` rows for each moment: their steps, and (moments, width) arrays."""
+        for steps, block in self.results.blocks(name, columns):
+            yield steps[::width], {column: block[column].to_numpy().reshape(-1, width) for column in columns}

@@ -1,0 +1,1 @@
+"""The parts of a run's page, one subject a module."""

@@ -1,0 +1,73 @@
+"""Voltages, injections and the flow at the feeder's head."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from doefed.report import words
+from doefed.report.drawing import BLUE, KIND_COLOURS, ORANGE, axis, limit, roomy
+from doefed.report.parts import Chart, Section
+from doefed.report.readings import Readings
+from doefed.report.run import Run
+
+
+def section(run: Run, readings: Readings | None) -> Section:
+    charts = [_voltage(run, readings), *(_injections(run, readings) if readings else []), *_head(run)]
+    if len(charts) % 2 == 0:
+        charts[0] = replace(charts[0], columns=3)
+    return Section("network", "Voltages and power", charts=charts)
+
+
+def _voltage(run: Run, readings: Readings | None) -> Chart:
+    keys, (scale, unit) = run.study.feeder, run.volt_scale
+    lowest, highest = run.steps["v_min_pu"] * scale, run.steps["v_max_pu"] * scale
+    if readings and run.study.results.detail == "samples":
+        clock, caption = run.sample_clock, "Across every phase of every customer, at each sample."
+        traces = clock.fan(readings.voltage_pu * scale, BLUE)
+    else:
+        clock, caption = run.step_clock, "The lowest and highest of any customer in each step."
+        traces = clock.band("Full range", lowest, highest, BLUE, 0.4)
+    caption += " Only those that the rack measures are shown." * (run.study.rtds.mode == "plant")
+    shapes = [
+        limit(keys.v_max_pu * scale, f"Limit, {run.volts(keys.v_max_pu)}"),
+        limit(keys.v_min_pu * scale, f"Limit, {run.volts(keys.v_min_pu)}", upper=False),
+    ]
+    y = axis(f"Voltage ({unit})", range=roomy(lowest, highest, keys.v_min_pu * scale, keys.v_max_pu * scale))
+    return replace(clock.chart("voltage", "Customers' voltages", caption, y, traces, shapes), columns=6)
+
+
+def _injections(run: Run, readings: Readings) -> list[Chart]:
+    export_kw, import_kw = run.study.envelopes.static_export_kw, run.study.envelopes.static_import_kw
+    shapes = [
+        limit(export_kw, f"Fixed export limit, {export_kw:g} kW"),
+        limit(-import_kw, f"Fixed import limit, {import_kw:g} kW", upper=False),
+    ]
+    y = axis("Net export (kW)", range=roomy(*readings.p_kw.values(), export_kw, -import_kw))
+    captions = {
+        "doe": "Their envelopes take the place of the fixed limits.",
+        "non_doe": "Their PV is curtailed to the export limit.",
+        "passive": "They have no PV, and their load is never clipped.",
+    }
+    sampled = " Each step's first sample is shown." * (run.study.results.detail == "steps")
+    return [
+        run.meter_clock.chart(
+            f"injection-{kind.replace('_', '-')}",
+            f"{words.KINDS[kind]} ({np.count_nonzero(run.kind == kind):,})",
+            captions[kind] + sampled,
+            y,
+            run.meter_clock.fan(p_kw, KIND_COLOURS[kind]),
+            shapes,
+        )
+        for kind, p_kw in readings.p_kw.items()
+    ]
+
+
+def _head(run: Run) -> list[Chart]:
+    blocks = run.grids("head", ("p_kw", "q_kvar"), len(run.sites))
+    p_kw, q_kvar = np.hstack([[grid["p_kw"].sum(axis=1), grid["q_kvar"].sum(axis=1)] for _, grid in blocks])
+    if np.isnan(p_kw).all():
+        return []
+    clock = run.sample_clock
+    traces = [clock.line("P (kW)", p_kw, BLUE), clock.line("Q (kvar)", q_kvar, ORANGE, dash="dot")]
+    caption = "What flows back into the source" + (", summed over the feeders." if len(run.sites) > 1 else ".")
+    return [clock.chart("head", "The feeder's head", caption, axis("Net export (kW, kvar)"), traces)]
