@@ -4,7 +4,7 @@ Usage: python scripts/make_reference.py [FOLDER]
 """
 
 import sys
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from doefed.scaffold.households import household_load_kw
 from doefed.scaffold.solar import pv_kw_per_kwp
 
 MIDNIGHT = datetime.fromisoformat("2020-12-06T00:00:00+10:00")
+PAPER_SEED = 4  # the first placement in which the paper's method drops scenarios in many steps
 PROFILE_SEED = 3
 PLACEMENT_SEED = 2513  # a placement in which one phase of one branch passes 253 V for part of the event
 DOE_HOUSES, NON_DOE_HOUSES = 30, 16
@@ -120,12 +121,21 @@ def place_customers(seed: int) -> dict[str, Array]:
     free = np.flatnonzero(np.isin(poles, DOE_POLES) & (kind == "passive"))
     kind[rng.choice(free, DOE_HOUSES - len(DOE_POLES), replace=False)] = "doe"
     kind[rng.choice(np.flatnonzero(kind == "passive"), NON_DOE_HOUSES, replace=False)] = "non_doe"
-    equipment = invent_equipment(rng, kind)
+    return {"customer": names, "kind": kind, **invent_equipment(rng, kind)}
 
-    # The largest systems go where they raise house 38's voltage most, and on the houses that need least cooling.
-    crowded = (phases == 2) & np.isin(poles, CROWDED_POLES) & (kind != "passive")
-    equipment["pv_kwp"][crowded | (equipment["r_c_per_kw"] >= WELL_INSULATED_C_PER_KW)] = max(PV_SIZES_KWP)
-    return {"customer": names, "kind": kind, **equipment}
+
+def crowd(customers: dict[str, Array]) -> dict[str, Array]:
+    """The largest systems go where they raise house 38's voltage most, and on the houses that need least cooling."""
+    _, poles, phases = map(np.array, zip(*HOUSES, strict=True))
+    crowded = (phases == 2) & np.isin(poles, CROWDED_POLES) & (customers["kind"] != "passive")
+    largest = crowded | (customers["r_c_per_kw"] >= WELL_INSULATED_C_PER_KW)
+    return customers | {"pv_kwp": np.where(largest, max(PV_SIZES_KWP), customers["pv_kwp"])}
+
+
+def write_pv(path: Path, customers: dict[str, Array], minutes: range = range(1440)) -> None:
+    names, has_pv = customers["customer"], customers["kind"] != "passive"
+    pv_kw = (pv_kw_per_kwp(PROFILE_SEED, len(names), MIDNIGHT) * customers["pv_kwp"])[minutes]
+    write_series(path, MIDNIGHT + timedelta(minutes=minutes[0]), 60, list(names[has_pv]), pv_kw[:, has_pv])
 
 
 def outdoor_c() -> Array:
@@ -134,19 +144,22 @@ def outdoor_c() -> Array:
 
 
 def main(folder: Path) -> None:
-    feeder, profiles = folder / "feeder", folder / "profiles"
-    feeder.mkdir(parents=True, exist_ok=True)
-    profiles.mkdir(exist_ok=True)
+    feeder, profiles, examples = (folder / name for name in ("feeder", "profiles", "examples"))
+    for each in (feeder, profiles, examples):
+        each.mkdir(parents=True, exist_ok=True)
     (feeder / "Master.dss").write_text(master_text(), "ascii", newline="\n")
-    customers = place_customers(PLACEMENT_SEED)
+    customers = crowd(place_customers(PLACEMENT_SEED))
     write_customers(feeder / "customers.csv", customers)
 
-    names, has_pv = customers["customer"], customers["kind"] != "passive"
-    pv_kw = pv_kw_per_kwp(PROFILE_SEED, len(names), MIDNIGHT) * customers["pv_kwp"]
+    names = customers["customer"]
     write_series(profiles / "load.csv", MIDNIGHT, 60, list(names), household_load_kw(PROFILE_SEED, len(names)))
-    write_series(profiles / "pv.csv", MIDNIGHT, 60, list(names[has_pv]), pv_kw[:, has_pv])
+    write_pv(profiles / "pv.csv", customers)
     write_series(profiles / "weather.csv", MIDNIGHT, 300, ["outdoor_c"], outdoor_c()[:, None])
     write_series(profiles / "price.csv", MIDNIGHT, 1800, ["price_per_mwh"], np.reshape(PRICE_PER_MWH, (48, 1)))
+
+    plain = place_customers(PAPER_SEED)
+    write_customers(examples / "paper-customers.csv", plain)
+    write_pv(examples / "paper-pv.csv", plain, range(10 * 60, 12 * 60))
 
 
 if __name__ == "__main__":
