@@ -1,5 +1,6 @@
 """Processes known by id and start time, so that a reused id is never mistaken for one of ours."""
 
+import time
 from contextlib import suppress
 
 import psutil
@@ -41,8 +42,29 @@ def descendants(process: psutil.Process) -> list[psutil.Process]:
     return []
 
 
+def families(parent: psutil.Process) -> dict[psutil.Process, list[psutil.Process]]:
+    """Each child, with all that it has started."""
+    found: dict[psutil.Process, list[psutil.Process]] = {}
+    head_of: dict[int, psutil.Process] = {}
+    for process in descendants(parent):  # each comes after its own parent
+        with suppress(psutil.Error, KeyError):
+            if (above := process.ppid()) == parent.pid:
+                head_of[process.pid], found[process] = process, []
+            else:
+                head_of[process.pid] = head_of[above]
+                found[head_of[above]].append(process)
+    return found
+
+
+def await_end(processes: list[psutil.Process], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while any(map(alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+
+
 def kill(processes: list[psutil.Process]) -> None:
     """End these processes and all that they started."""
+    processes = list(filter(alive, processes))
     for process in [child for parent in processes for child in descendants(parent)] + processes:
         with suppress(psutil.Error):
             process.kill()

@@ -16,6 +16,8 @@ from doefed.study.keys import Study
 KEY_VARIABLE = "HELICS_BROKER_KEY"
 FREE_PORTS = range(20_000, 32_000, 50)  # below the range that the system hands out
 
+_claims: list[socket.socket] = []
+
 
 @dataclass(frozen=True)
 class Address:
@@ -48,7 +50,8 @@ class Address:
         ports = 2 * (count + len(keys.hosts)) + 12
         if port is None:
             candidates = random.sample(FREE_PORTS, len(FREE_PORTS))
-            port = next((first for first in candidates if not _obstacle(interface, first, ports)), candidates[0])
+            free = (first for first in candidates if not _obstacle(interface, first, ports))
+            port = next((first for first in free if _claim(interface, first, ports)), candidates[0])
         if obstacle := _obstacle(interface, port, ports):
             raise RunError(f"{obstacle} The broker needs {ports} ports from {port}; choose another port or address.")
         config |= {"federates": count, "local_interface": interface, "port": port, "portstart": port + 2}
@@ -56,18 +59,30 @@ class Address:
         return cls(core, interface, port, key or secrets.token_hex(16), " ".join(flags))
 
     @property
-    def core_init(self) -> str:
-        return f"--broker_address={self.interface} --brokerport={self.port} --local_interface={self.interface}"
-
-    @property
     def environment(self) -> dict[str, str]:
-        """All that another program's HELICS library needs to join."""
+        """All that a program's HELICS library needs to join."""
+        core_init = f"--broker_address={self.interface} --brokerport={self.port} --local_interface={self.interface}"
         return {
             "HELICS_CORE_TYPE": self.core,
+            "HELICS_CORE_INIT_STRING": core_init,
             "HELICS_BROKER_ADDRESS": self.interface,
             "HELICS_BROKER_PORT": str(self.port),
             KEY_VARIABLE: self.key,
         }
+
+
+def _claim(interface: str, first: int, count: int) -> bool:
+    """Keep other runs off ports that federates will bind only later, by holding the UDP port of each block."""
+    held = [socket.socket(type=socket.SOCK_DGRAM) for _ in range(0, count, FREE_PORTS.step)]
+    try:
+        for block, each in enumerate(held):
+            each.bind((interface, first + block * FREE_PORTS.step))
+    except OSError:
+        for each in held:
+            each.close()
+        return False
+    _claims.extend(held)
+    return True
 
 
 def _obstacle(interface: str, first: int, count: int) -> str:

@@ -2,53 +2,37 @@
 
 import argparse
 import json
-import os
-import shutil
-import signal
+import shlex
 import sys
 import threading
-from collections.abc import Callable
+import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
-
-import helics
 
 from doefed import processes
-from doefed.errors import DoefedError, RunError
+from doefed.errors import DoefedError
 from doefed.federation import roles
-from doefed.federation.address import KEY_VARIABLE, Address
+from doefed.federation.address import Address
+from doefed.federation.hub import Hub
 from doefed.federation.member import describe, leave
-from doefed.federation.session import Session, find_launcher
+from doefed.federation.session import Heart, Session, find_launcher
 from doefed.federation.watch import Interrupted, Watch
-from doefed.results.folder import ResultsFolder
+from doefed.federation.watchdog import Watchdog
+from doefed.results.folder import BROKER_FILE, ResultsFolder
 from doefed.study.keys import Study
-from doefed.study.load import load_study
 
-
-def _within(seconds: float, call: Callable[..., Any], *arguments: Any) -> Any:
-    """A HELICS call's result, or None if it fails or takes longer."""
-    results = [None]
-
-    def attempt() -> None:
-        with suppress(helics.HelicsException):
-            results.append(call(*arguments))
-
-    thread = threading.Thread(target=attempt, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    return results[-1]
+BEAT_S = 0.2
 
 
 class Run:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments, self._session = arguments, Session(find_launcher())
         self._session.open()
-        self._watch = Watch(self._session)
+        owner = arguments.owner and processes.find(arguments.owner)
+        self._watch = Watch(self._session, [self._session.launcher, *filter(None, [owner])])
         self._results: ResultsFolder | None = None
-        self._broker: Any = None
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda signum, _: setattr(self._watch, "interrupted_by", signal.Signals(signum).name))
+        self._hub: Hub | None = None
+        threading.Thread(target=_keep_beating, args=[self._session.heart(roles.BROKER)], daemon=True).start()
 
     def supervise(self) -> int:
         status, message = "complete", ""
@@ -56,63 +40,51 @@ class Run:
             self._run()
         except Exception as error:
             status, message = "interrupted" if isinstance(error, Interrupted) else "failed", describe(error)
-            with suppress(OSError):
+            with suppress(OSError, DoefedError):
                 print(message, file=sys.stderr, flush=True)
                 if self._results and status == "interrupted":  # after Ctrl-C, `helics run` leaves no time to tidy
                     self._results.mark(status, message)
-            if self._broker:  # for external federates and other hosts
-                _within(0.1, helics.helicsBrokerGlobalError, self._broker, 1, message.encode())
+            if self._hub:
+                self._hub.abort(message)
         self._watch.end_all()
-        shutil.rmtree(self._session.folder, ignore_errors=True)
+        self._session.close()
         if self._results:
             self._results.close(status, message)
         return int(status != "complete")
 
+    def _study(self) -> Study:
+        if self._arguments.resolved:
+            return Study.model_validate_json(self._arguments.resolved.read_bytes())
+        from doefed.study.load import load_study
+
+        return load_study(self._arguments.study)
+
     def _run(self) -> None:
-        arguments, host = self._arguments, self._arguments.host
-        if arguments.resolved:
-            study = Study.model_validate_json(arguments.resolved.read_bytes())
-        else:
-            study = load_study(arguments.study)
-        folder = arguments.study.resolve().parent
+        study, host, folder = self._study(), self._arguments.host, self._arguments.study.resolve().parent
         roles.check_federation(study)
         address = Address.of(study, folder, host)
         if roles.RECORDER in roles.federates(study, host):
-            results = ResultsFolder(arguments.out or folder / "results")
+            results = ResultsFolder(self._arguments.out or folder / "results")
             results.open(study)
             self._results = results
-            if any(each.external for each in study.federation.federates.values()):
-                results.write_private("broker.env", "".join(f"{k}={v}\n" for k, v in address.environment.items()))
-        self._start_broker(address)
+        hub = self._hub = Hub(study, host, address, self._watch.pause)
+        hub.require_same_study()
 
-        watchdog_s = study.federation.watchdog_s
-        plan = {"study": study.model_dump(mode="json"), "folder": str(folder), "watchdog_s": watchdog_s}
-        plan |= {"core": address.core, "core_init": address.core_init, "key": address.key}
-        plan |= {"environment": address.environment, "broker": processes.identity()}
-        self._session.post("plan", plan | {"results": self._results and str(self._results.path)})
-        if study.rtds.mode != "off":
-            from doefed.rtds import longest_wait_s
+        self._session.post("study.json", study.model_dump(mode="json"))
+        environment = address.environment | {"DOEFED_STUDY": str(self._session.folder / "study.json")}
+        if self._results and any(each.external for each in study.federation.federates.values()):
+            lines = (f"{name}={shlex.quote(value)}\n" for name, value in environment.items())
+            self._results.write_private(BROKER_FILE, "".join(lines))
+        plan = {"folder": str(folder), "results": self._results and str(self._results.path)}
+        self._session.post("plan", plan | {"environment": environment, "broker": processes.identity()})
+        self._watch.until_done(roles.processes(study, host), Watchdog(study, host, self._session, hub))
+        hub.await_departures()
 
-            watchdog_s += longest_wait_s(study)
-        owners = [self._session.launcher, *filter(None, [arguments.owner and processes.find(arguments.owner)])]
-        self._watch.until_done(roles.processes(study, host), watchdog_s, owners, lambda: self._absent(study))
-        helics.helicsBrokerWaitForDisconnect(self._broker, 5000)
 
-    def _start_broker(self, address: Address) -> None:
-        os.environ[KEY_VARIABLE] = address.key
-        name = f"doefed_{self._arguments.host or 'broker'}"
-        try:
-            self._broker = helics.helicsCreateBroker(address.core, name, address.broker_init)
-        except helics.HelicsException as error:
-            raise RunError(f"The broker could not start with `{address.broker_init}`: {error}") from None
-        if not helics.helicsBrokerIsConnected(self._broker):
-            raise RunError(f"The broker could not connect with `{address.broker_init}`. Check addresses and the key.")
-
-    def _absent(self, study: Study) -> list[str]:
-        joined = _within(
-            1, helics.helicsQueryBrokerExecute, helics.helicsCreateQuery("root", "federates"), self._broker
-        )
-        return [name for name in roles.federates(study) if name not in joined] if isinstance(joined, list) else []
+def _keep_beating(heart: Heart) -> None:
+    while True:
+        heart.beat(waiting=False)
+        time.sleep(BEAT_S)
 
 
 def main() -> None:

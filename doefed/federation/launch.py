@@ -19,11 +19,12 @@ from doefed.errors import InputError, RunError
 from doefed.federation.roles import BROKER
 from doefed.federation.runner import runner
 from doefed.federation.session import Session
+from doefed.federation.stillness import Stillness
 from doefed.results.folder import ResultsFolder
 from doefed.study.keys import Study
 
 POLL_S = 0.1
-TIDY_S = 4.0
+TIDY_S = 3.0
 
 
 def launch(
@@ -42,17 +43,12 @@ def launch(
         supervised = _Launcher(scratch, results, study.federation.watchdog_s)
         try:
             supervised.wait(progress)
-        finally:
-            supervised.end()
+        except BaseException:
+            supervised.end(interrupted=True)
+            raise
+        supervised.end(interrupted=False)
         if not supervised.own_summary():
             raise RunError(supervised.last_words())
-        if results.summary()["status"] == "running":
-            results.close("failed", supervised.last_words())
-        with suppress(OSError):
-            for log in scratch.glob("*.log"):
-                if log.stat().st_size and log.stem != "launcher":
-                    (results.path / "logs").mkdir(exist_ok=True)
-                    shutil.copy(log, results.path / "logs")
     return results.summary()
 
 
@@ -73,6 +69,7 @@ class _Launcher:
         self._session = Session(self._launcher)
         self._family: set[psutil.Process] = set()
         self._broker: psutil.Process | None = None
+        self._broker_frozen = False
 
     def own_summary(self) -> dict[str, Any]:
         """Empty while the folder holds another run's."""
@@ -81,7 +78,7 @@ class _Launcher:
 
     def wait(self, progress: Callable[[int], None]) -> None:
         """Until the broker has gone, which is the last of a sound run's processes to go."""
-        looked_at = frozen_at = time.monotonic()
+        looked_at, still = time.monotonic(), Stillness()
         while self._launcher.poll() is None and (self._broker is None or processes.alive(self._broker)):
             if self._broker is None or time.monotonic() - looked_at > 1:
                 looked_at = time.monotonic()
@@ -90,9 +87,8 @@ class _Launcher:
                     break
             if summary := self.own_summary():
                 progress(summary["steps_done"])
-            if not (self._broker and processes.frozen(self._broker)):
-                frozen_at = time.monotonic()
-            elif time.monotonic() - frozen_at > self._watchdog_s + TIDY_S:
+            self._broker_frozen = bool(self._broker and processes.frozen(self._broker))
+            if still.seconds(self._broker_frozen) > self._watchdog_s and self._broker_frozen:
                 break
             time.sleep(POLL_S)
 
@@ -103,23 +99,47 @@ class _Launcher:
                 if process.cmdline()[-1:] == [BROKER]:
                     self._broker = process
 
-    def end(self) -> None:
+    def end(self, interrupted: bool) -> None:
+        """Let the broker end the run if it can, and do for it whatever is left undone."""
         self._look()
-        if self._broker and processes.alive(self._broker):
-            with suppress(psutil.Error):
-                self._broker.terminate()
-        deadline = time.monotonic() + TIDY_S
-        while self._session.read("plan") and any(map(processes.alive, self._family)) and time.monotonic() < deadline:
-            time.sleep(POLL_S)
+        if self._broker and processes.alive(self._broker) and not self._broker_frozen:
+            if interrupted:
+                self._tell("interrupted", "the user")
+            processes.await_end([self._broker], TIDY_S)
+        self._tell("stop", "")
+        processes.await_end([process for process in self._family if not processes.frozen(process)], TIDY_S)
         processes.kill(list(self._family))
         psutil.wait_procs(list(self._family), timeout=1)  # lets the launcher collect them
         processes.kill([self._launcher])
         self._launcher.wait()
-        shutil.rmtree(self._session.folder, ignore_errors=True)
+        self._session.close()
+        if summary := self.own_summary():
+            if summary["status"] == "running":
+                self._results.close(*(("interrupted", "Stopped.") if interrupted else ("failed", self.last_words())))
+            self._keep_logs()
+
+    def _tell(self, note: str, content: str) -> None:
+        with suppress(OSError, RunError):
+            self._session.open()
+            self._session.post(note, content)
+
+    def _keep_logs(self) -> None:
+        with suppress(OSError):
+            for log in self._scratch.glob("*.log"):
+                if log.stat().st_size and log.stem != "launcher":
+                    (self._results.path / "logs").mkdir(exist_ok=True)
+                    shutil.copy(log, self._results.path / "logs")
 
     def last_words(self) -> str:
-        with suppress(OSError):
-            if words := (self._scratch / f"{BROKER}.log").read_text("utf-8", "replace").strip():
-                return words
-            return f"{BROKER} was killed."
-        return f"`helics run` did not start: {(self._scratch / 'launcher.log').read_text('utf-8', 'replace').strip()}"
+        """Why a run ended whose broker left no summary."""
+        if self._broker_frozen:
+            return f"{BROKER} is frozen (federation.watchdog_s is {self._watchdog_s:g} s)."
+        if not (log := self._scratch / f"{BROKER}.log").exists():
+            return f"`helics run` did not start: {_text(self._scratch / 'launcher.log')}"
+        if self.own_summary():
+            return f"{BROKER} was killed or crashed. {_text(log)}".rstrip()
+        return _text(log) or f"{BROKER} was killed or crashed."
+
+
+def _text(log: Path) -> str:
+    return log.read_text("utf-8", "replace").strip()

@@ -1,8 +1,6 @@
 """A process of a run: it waits for the broker, reports its own end, and never outlives the broker."""
 
 import os
-import shutil
-import signal
 import sys
 import threading
 import time
@@ -15,16 +13,23 @@ from typing import Any, NoReturn
 from doefed import processes
 from doefed.errors import DoefedError, RunError
 from doefed.federation.roles import BROKER
-from doefed.federation.session import PULSE, Session, find_launcher
+from doefed.federation.session import Failure, Session, find_launcher
+from doefed.federation.signals import StopSignals
+from doefed.federation.stillness import Stillness
 from doefed.study.keys import Study
 
 POLL_S = 0.02
 GUARD_S = 0.15
 BROKER_START_S = 120
+TIDY_S = 0.3  # for the others to put their things away, before `helics run` sees a failure
+
+
+class BadMessage(RunError):
+    """What another federate sent cannot be used. If that one has crashed, its own account is the better."""
 
 
 class Consequence(RunError):
-    """A failure that another process caused."""
+    """HELICS ended the run, for a cause that lies elsewhere."""
 
 
 def leave(code: int) -> NoReturn:
@@ -46,25 +51,33 @@ def describe(error: BaseException) -> str:
 
 class Member:
     def __init__(self, name: str) -> None:
-        self.name, self.session = name, Session(find_launcher())
+        self.name, self.session, self._signals = name, Session(find_launcher()), StopSignals()
         self.session.open()
         self.on_stop: list[Callable[[str], None]] = []  # each is given the cause, if the broker is not there to
-        self.on_failure: list[Callable[[str], None]] = []
-        self._stopping = threading.Lock()
-        self._pulse, self._count = self.session.pulse_memory(name), 0
+        self.beat = self.session.heart(name).beat
+        self._stopping, self._broker_still = threading.Lock(), Stillness()
         self.plan = self._await_plan()
+        self.study, self.folder = Study.model_validate(self.session.read("study.json")), Path(self.plan["folder"])
         threading.Thread(target=self._guard, daemon=True).start()
-        self.study, self.folder = Study.model_validate(self.plan["study"]), Path(self.plan["folder"])
 
     def _await_plan(self) -> dict[str, Any]:
-        deadline = time.monotonic() + BROKER_START_S
         while not (plan := self.session.read("plan")):
-            if self.session.read("stop") or not processes.alive(self.session.launcher):
-                leave(0)
-            if time.monotonic() > deadline:
-                raise RunError("No broker started. Write the runner file again with `doefed runner`.")
-            time.sleep(POLL_S)
+            if not processes.alive(self.session.launcher) or self._broker_silent_s() > BROKER_START_S:
+                self._stop("No broker started. If there is none in the runner file, run `doefed runner`.")
+            self._pause(POLL_S)
         return plan
+
+    def _broker_silent_s(self) -> float:
+        return self._broker_still.seconds(self.session.pulse(BROKER))
+
+    def _pause(self, seconds: float) -> None:
+        """Sleep, unless a signal or the broker says to stop."""
+        if signal := self._signals.wait(seconds):
+            with suppress(OSError):
+                self.session.post("interrupted", f"{signal} to {self.name}")
+            self._stop("")
+        if (orphaned_by := self.session.read("stop")) is not None:
+            self._stop(orphaned_by)
 
     def wait_for(self, note: str) -> Any:
         """Another process's note. The broker's watchdog bounds the wait."""
@@ -74,61 +87,52 @@ class Member:
         self.beat(waiting=False)
         return content
 
-    def beat(self, waiting: bool) -> None:
-        self._count += 1
-        self._pulse[:] = PULSE.pack(self._count, waiting)
-
     def _guard(self) -> None:
-        broker, heard_at, last = processes.find(self.plan["broker"]), time.monotonic(), None
+        broker, limit_s = processes.find(self.plan["broker"]), self.study.federation.watchdog_s
         while broker and processes.alive(broker):
-            if self.session.read("stop"):
-                self._stop("")
-            if (pulse := self.session.pulse(BROKER)) != last:
-                heard_at, last = time.monotonic(), pulse
-            elif time.monotonic() - heard_at > self.plan["watchdog_s"]:
-                self._stop(f"{BROKER} froze for {self.plan['watchdog_s']:g} s.", lambda: processes.kill([broker]))
-            time.sleep(GUARD_S)
-        self._stop(f"{BROKER} was killed.")
+            if self._broker_silent_s() > limit_s:
+                self._stop(f"{BROKER} is frozen (federation.watchdog_s is {limit_s:g} s).")
+            self._pause(GUARD_S)
+        self._stop(f"{BROKER} was killed or crashed.")
 
-    def _stop(self, orphaned_by: str, last_act: Callable[[], None] = lambda: None) -> NoReturn:
+    def _stop(self, orphaned_by: str) -> NoReturn:
+        """Put things away and go. With the broker gone, also do what it would have done."""
         self._stopping.acquire()
+        if orphaned_by:
+            with suppress(OSError):
+                self.session.post("stop", orphaned_by)
         for hook in self.on_stop:
             with suppress(Exception):
                 hook(orphaned_by)
         if orphaned_by:
-            print(orphaned_by, file=sys.stderr)
-            time.sleep(0.3)  # for the others to put their things away, before `helics run` sees a failure
-            last_act()
-            shutil.rmtree(self.session.folder, ignore_errors=True)
+            with suppress(OSError):
+                print(orphaned_by, file=sys.stderr)
+            time.sleep(TIDY_S)
+            if (plan := self.session.read("plan")) and (broker := processes.find(plan["broker"])):
+                processes.kill([broker])
+            self.session.close()
         leave(bool(orphaned_by))
 
     def fail(self, error: BaseException) -> NoReturn:
         """Tell the broker, and wait to be stopped: on any exit code but 0, `helics run` kills all where they stand."""
-        consequence = isinstance(error, Consequence)
-        message = str(error) if consequence else f"{self.name}: {describe(error)}"
+        distance = {BadMessage: 1, Consequence: 2}.get(type(error), 0)
+        message = str(error) if distance else f"{self.name}: {describe(error)}"
         with suppress(OSError):
-            print(message, file=sys.stderr)
+            print(message, file=sys.stderr, flush=True)
         try:
-            self.session.post(
-                f"{self.name}.failed", {"message": message, "consequence": consequence, "time": time.time()}
-            )
+            self.session.post(f"{self.name}.failed", Failure(distance, time.time(), message))
         except OSError:
             self._stop("")
-        for hook in () if consequence else self.on_failure:
-            with suppress(Exception):
-                hook(message)
         while True:
             time.sleep(1)
 
 
 def serve(work: Callable[[Member], None]) -> NoReturn:
     """Run a process's work under the name that ends its command line."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the broker answers Ctrl-C for all
     try:
         member = Member(sys.argv[-1])
     except (DoefedError, OSError) as error:
         sys.exit(describe(error))
-    signal.signal(signal.SIGTERM, lambda *_: member.session.post("terminated", member.name))
     try:
         work(member)
         member.session.post(f"{member.name}.done")

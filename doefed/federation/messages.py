@@ -33,6 +33,7 @@ class Message(Generic[Record]):
     record: type[Record]
     layout: Literal["rows", "sums", "json"] = "rows"
     may_lack: tuple[str, ...] = ()  # fields that may be NaN
+    text: tuple[str, ...] = ()  # fields that are not numbers
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -47,7 +48,7 @@ class Message(Generic[Record]):
 
     def decode(self, tag: Tag, value: Array | str, rows: int | None = None) -> Record:
         """Raises ValueError, saying what is wrong with the value."""
-        found, columns = self._from_json(value) if isinstance(value, str) else self._from_vector(value, rows)
+        found, columns = self._from_json(value, rows) if isinstance(value, str) else self._from_vector(value, rows)
         if found != list(tag):
             raise ValueError(f"has the stale or wrong tag {found}, where {list(tag)} is due")
         for name, column in zip(self.fields, columns, strict=True):
@@ -69,24 +70,29 @@ class Message(Generic[Record]):
         columns = [*body[: width - 1], body[width - 1 :]] if self.layout == "sums" else list(body.reshape(-1, width).T)
         return [float(f"{part:g}") if part % 1 else int(part) for part in np.nan_to_num(value[:2], nan=-1)], columns
 
-    def _from_json(self, value: str) -> tuple[list[float], list[Any]]:
+    def _from_json(self, value: str, rows: int | None) -> tuple[list[float], list[Any]]:
         try:
             content = json.loads(value)
             lists = [[np.nan if cell is None else cell for cell in content[name]] for name in self.fields]
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             raise ValueError(f"is not a JSON object with a list for each of {', '.join(self.fields)}") from None
-        if len({len(column) for column in lists}) > 1:
-            raise ValueError("has the wrong length: its lists differ")
-        text = [any(isinstance(cell, str) for cell in column) for column in lists]
-        return content.get("tag", [0, 0]), [
-            np.array(c, object if t else None) for c, t in zip(lists, text, strict=True)
-        ]
+        due, columns = len(lists[0]) if rows is None else rows, []
+        for name, cells in zip(self.fields, lists, strict=True):
+            if len(cells) != due:
+                raise ValueError(f"has the wrong length: {len(cells)} in {name}, where {due} are due")
+            text = name in self.text
+            if not all(isinstance(cell, str if text else int | float) for cell in cells):
+                raise ValueError(f"has a value in {name} that is not {'text' if text else 'a number'}")
+            columns.append(np.array(cells, object if text else None))
+        return content.get("tag", [0, 0]), columns
 
 
 _HOUSEHOLDS, _DNSP, _FEEDER = "households_{cluster}/", "dnsp_{part}/", "feeder_{part}/"
 
-ROSTER = Message(_HOUSEHOLDS + "roster", Roster, "json")
-CUSTOMERS = Message(_HOUSEHOLDS + "customers", CustomerTable, "json", CustomerTable._fields)
+ROSTER = Message(_HOUSEHOLDS + "roster", Roster, "json", text=("customer", "kind"))
+CUSTOMERS = Message(
+    _HOUSEHOLDS + "customers", CustomerTable, "json", CustomerTable._fields, ("customer", "kind", "meter")
+)
 RANGES = Message(_HOUSEHOLDS + "ranges", Ranges)
 PREFERENCES = Message(_HOUSEHOLDS + "preferences", Preferences)
 OFFER = Message(_HOUSEHOLDS + "offer", Offer, "sums")
@@ -95,7 +101,9 @@ INJECTIONS = Message(_HOUSEHOLDS + "injections", Injections)
 ACCOUNT = Message(_HOUSEHOLDS + "account", Account)
 IN_FORCE = Message(_HOUSEHOLDS + "in_force", Faces)
 ENVELOPES = Message(_DNSP + "envelopes", Faces)
-STATUS = Message(_DNSP + "status", Status, "json", ("binding_excess", "jain_index"))
+STATUS = Message(
+    _DNSP + "status", Status, "json", ("binding_excess", "jain_index"), ("envelope_status", "binding_limit", "kept")
+)
 OFFERED_RANGE = Message("dra/offer", OfferedRange)
 SIGNAL = Message("dra/signal", Signal, "sums")
 OUTCOME = Message("dra/outcome", Outcome, "sums", ("setpoint_kw",))

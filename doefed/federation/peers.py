@@ -5,12 +5,12 @@ import numpy as np
 from doefed.arrays import Array
 from doefed.envelopes.issued import Status
 from doefed.envelopes.polygons import Faces, Polygons
-from doefed.errors import RunError, listing
+from doefed.errors import listing
 from doefed.federation import messages
 from doefed.federation.configs import expand
 from doefed.federation.messages import Message, Record
 from doefed.federation.roles import role_of
-from doefed.federation.runtime import Federate, joined
+from doefed.federation.runtime import Federate, bad_message, joined
 from doefed.grid.records import Head
 from doefed.study.roster import Roster
 from doefed.study.split import Split
@@ -41,7 +41,7 @@ class Plants:
         self._phases = np.bincount(self._customer + 1, minlength=len(roster.id) + 1)[1:]
         if role_of(federate.member.name)[0] != "dnsp" and not self._phases.all():  # a DNSP's roster has others' too
             names = ", ".join(expand(messages.PORTS.key, self._federate.peers))
-            raise RunError(f"{names} has no port for {listing(roster.customer[self._phases == 0])}.")
+            raise bad_message(names, f"has no port for {listing(roster.customer[self._phases == 0])}")
 
     def voltages(self, sample: int) -> Array:
         return self._federate.gather(messages.VOLTAGES, sample, self._rows).voltage_v
@@ -70,5 +70,5 @@ def own_envelopes(federate: Federate, houses: Roster, step: int) -> Polygons:
     ours = house >= 0
     if len(missing := np.setdiff1d(np.arange(len(houses.id)), house)):
         names = ", ".join(expand(messages.ENVELOPES.key, federate.peers))
-        raise RunError(f"{names} has no half-plane for {listing(houses.customer[missing])}. Send each DOE house one.")
+        raise bad_message(names, f"has no half-plane for {listing(houses.customer[missing])}")
     return Polygons.from_faces(len(houses.id), house[ours], (faces.a_p + 1j * faces.a_q)[ours], faces.b[ours])

@@ -14,11 +14,11 @@ def role_of(name: str) -> tuple[str, int]:
 
 
 def own_federates(study: Study) -> list[str]:
-    """Those that have something to put away come first: `helics run` kills in this order, and last those it has passed."""
+    """Those with something to put away come first: after a death, `helics run` kills the later ones a second sooner."""
     split, mode = Split(study), study.rtds.mode
     return [
-        RECORDER,
         *([BRIDGE] if mode != "off" else []),
+        RECORDER,
         *(f"feeder_{part}" for part in range(split.parts) if mode != "plant"),
         *(f"dnsp_{part}" for part in range(split.parts)),
         *(f"households_{cluster}" for cluster in range(split.clusters)),

@@ -37,11 +37,11 @@ def runner(study: Study, folder: Path, broker_arguments: Iterable[str], host: st
             return ["-m", "doefed.federation.wrapper"]
         return [(programs / f"{role_of(name)[0]}.py").as_posix()]
 
-    entries = [
-        {"name": name, "directory": ".", "exec": shlex.join([python, *program(name), name]), "env": ONE_THREAD}
-        for name in (BROKER, *processes(study, host))
-    ]
-    return {"name": RUNNER_NAME, "federates": entries}
+    def entry(name: str) -> dict[str, Any]:
+        log = f"{name}-{host}" if host and name == BROKER else name  # hosts may share a folder
+        return {"name": log, "directory": ".", "exec": shlex.join([python, *program(name), name]), "env": ONE_THREAD}
+
+    return {"name": RUNNER_NAME, "federates": [entry(name) for name in (BROKER, *processes(study, host))]}
 
 
 def write_runner(study_file: Path) -> list[Path]:

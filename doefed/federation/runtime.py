@@ -18,16 +18,17 @@ import psutil
 from helics import capi
 
 from doefed.arrays import Array
-from doefed.errors import InputError, RunError
+from doefed.errors import InputError
 from doefed.federation import messages
 from doefed.federation.configs import expand, federate_config, peers
-from doefed.federation.member import POLL_S, Consequence, Member, serve
+from doefed.federation.member import POLL_S, BadMessage, Consequence, Member, serve
 from doefed.federation.messages import Message, Record, Tag
 from doefed.federation.roles import RECORDER, role_of
 from doefed.results.records import Usage
 
 SETTLING_MS = 1000
 STEPS_DONE, LEAD_STEPS = "steps_done", 2  # a HELICS global, and how far households may be ahead of it
+LONGEST_POLL_S = 1.0
 RANGES_TICK, ENVELOPES_TICK, OFFER_TICK = range(3)  # before a step; round r is broadcast at 2r + 1, answered at 2r + 2
 INJECTIONS_TICK, VOLTAGES_TICK, READINGS_TICK = range(3)  # after a sample's time
 
@@ -37,10 +38,12 @@ class Federate:
         self.member, self.study, self.number = member, member.study, role_of(member.name)[1]
         self.peers = peers(self.study, member.name)
         config = federate_config(self.study, member.folder, member.name)
-        config |= {"core_type": member.plan["core"], "core_init_string": member.plan["core_init"]}
-        os.environ["HELICS_BROKER_KEY"] = member.plan["key"]
-        self._handle = helics.helicsCreateValueFederateFromConfig(json.dumps(config))
-        member.on_failure.append(lambda message: helics.helicsFederateGlobalError(self._handle, 1, message))
+        environment = member.plan["environment"]
+        os.environ.update(environment)
+        config |= {"core_type": environment["HELICS_CORE_TYPE"]}
+        config |= {"core_init_string": environment["HELICS_CORE_INIT_STRING"]}
+        self._handle = _create(config, member.name)
+        self._core = helics.helicsFederateGetCore(self._handle)
         self._publications = {
             entry["key"]: helics.helicsFederateGetPublicationByIndex(self._handle, index)
             for index, entry in enumerate(config["publications"])
@@ -99,9 +102,11 @@ class Federate:
         """
 
         def ask(handle: Any) -> None:
-            query = helics.helicsCreateQuery("global_value", STEPS_DONE)
-            while not isinstance(done := helics.helicsQueryExecute(query, handle), int) or done < step - LEAD_STEPS:
-                time.sleep(POLL_S)
+            query, began = helics.helicsCreateQuery("global_value", STEPS_DONE), time.monotonic()
+            while helics.helicsCoreIsConnected(self._core):  # if it is not, the next time request says why
+                if isinstance(done := helics.helicsQueryExecute(query, handle), int) and done >= step - LEAD_STEPS:
+                    break
+                time.sleep(min(POLL_S + (time.monotonic() - began) / 4, LONGEST_POLL_S))
             helics.helicsQueryFree(query)
 
         if step > LEAD_STEPS:
@@ -139,7 +144,7 @@ class Federate:
         try:
             return message.decode(tag, value, rows)
         except ValueError as error:
-            raise RunError(f"{key} {error}. See docs/interfaces.md for what {key.split('/')[0]} must send.") from None
+            raise bad_message(key, str(error)) from None
 
     def receive_each(
         self, message: Message[Record], index: int = 0, round: int = 0, rows: Sequence[int] | None = None
@@ -167,9 +172,19 @@ class Federate:
     def finish(self) -> None:
         if self.member.name != RECORDER:
             self.send(messages.USAGE, self.usage())
-        core = helics.helicsFederateGetCore(self._handle)
         self._wait(helics.helicsFederateDisconnect)
-        helics.helicsCoreWaitForDisconnect(core, 5000)
+        helics.helicsCoreWaitForDisconnect(self._core, 5000)
+
+
+def bad_message(key: str, fault: str) -> BadMessage:
+    return BadMessage(f"{key} {fault}. See docs/interfaces.md for what it must hold.")
+
+
+def _create(config: dict[str, Any], name: str) -> Any:
+    try:
+        return helics.helicsCreateValueFederateFromConfig(json.dumps(config))
+    except helics.HelicsException as error:
+        raise InputError(f"could not join with broker_configs/{role_of(name)[0]}.json: {error}") from None
 
 
 def joined(records: list[Record]) -> Record:

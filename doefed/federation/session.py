@@ -6,6 +6,7 @@ It is named after the launcher, their common parent. So a runner file holds no p
 import json
 import mmap
 import os
+import shutil
 import struct
 import tempfile
 from contextlib import suppress
@@ -22,6 +23,25 @@ PULSE = struct.Struct("<q?")
 class Pulse(NamedTuple):
     count: int  # type: ignore[assignment]
     waiting: bool  # for HELICS, and so for another federate
+
+
+class Heart:
+    """Where a process keeps its pulse: shared memory, so a beat costs no system call."""
+
+    def __init__(self, path: Path) -> None:
+        with path.open("w+b", buffering=0) as file:
+            file.write(bytes(PULSE.size))
+            self._memory, self._count = mmap.mmap(file.fileno(), PULSE.size), 0
+
+    def beat(self, waiting: bool) -> None:
+        self._count += 1
+        self._memory[:] = PULSE.pack(self._count, waiting)
+
+
+class Failure(NamedTuple):
+    distance: int  # from the cause: 0 for a process's own fault
+    time: float
+    message: str
 
 
 def find_launcher() -> psutil.Process:
@@ -45,6 +65,9 @@ class Session:
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o077):
             raise RunError(f"{self.folder} is not private to you. Remove it, or set TMPDIR to a folder of your own.")
 
+    def close(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+
     def post(self, name: str, content: Any = True) -> None:
         """Leave a note. A reader sees all of it or none."""
         draft = self.folder / f"{name}.{os.getpid()}.draft"
@@ -56,15 +79,12 @@ class Session:
             return json.loads((self.folder / name).read_bytes())
         return None
 
-    def failures(self) -> list[dict[str, Any]]:
-        """Causes before their consequences, and otherwise the earliest first."""
-        notes = [note for path in self.folder.glob("*.failed") if (note := self.read(path.name))]
-        return sorted(notes, key=lambda note: (note["consequence"], note["time"]))
+    def failures(self) -> list[Failure]:
+        """Causes before their symptoms, and otherwise the earliest first."""
+        return sorted(Failure(*note) for path in self.folder.glob("*.failed") if (note := self.read(path.name)))
 
-    def pulse_memory(self, name: str) -> mmap.mmap:
-        with (self.folder / f"{name}.pulse").open("w+b", buffering=0) as file:
-            file.write(bytes(PULSE.size))
-            return mmap.mmap(file.fileno(), PULSE.size)
+    def heart(self, name: str) -> Heart:
+        return Heart(self.folder / f"{name}.pulse")
 
     def pulse(self, name: str) -> Pulse | None:
         with suppress(OSError, struct.error):

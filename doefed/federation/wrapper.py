@@ -20,10 +20,8 @@ PR_SET_PDEATHSIG = 1
 
 def wrap(member: Member) -> None:
     command, plan = member.study.federation.federates[member.name].command or "", member.plan
-    member.session.post("study.json", plan["study"])
-    environment = os.environ | plan["environment"]
+    environment = os.environ | plan["environment"] | {"DOEFED_FEDERATE": member.name}
     environment["PATH"] = os.pathsep.join([environment.get("PATH", ""), sysconfig.get_path("scripts")])
-    environment |= {"DOEFED_FEDERATE": member.name, "DOEFED_STUDY": str(member.session.folder / "study.json")}
     member.on_stop.append(lambda _: processes.kill(processes.descendants(psutil.Process())))
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     try:

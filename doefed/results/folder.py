@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import tempfile
 from contextlib import suppress
 from datetime import datetime
 from importlib import metadata
@@ -19,9 +20,10 @@ TABLES = (
     *("meters", "head", "dispatch", "envelopes", "steps", "customers"),
     *("feeders", "rounds", "scenarios", "rack", "rack_link"),
 )
+BROKER_FILE = "broker.env"  # tells external federates how to join
 OURS = (
     *(f"{table}.{suffix}" for table in TABLES for suffix in ("csv", "parquet")),
-    *("summary.json", "report.html", "audit.json", "logs", "csip-aus", "figures"),
+    *("summary.json", "report.html", "audit.json", "logs", "csip-aus", "figures", BROKER_FILE),
 )
 LIBRARIES = ("helics", "numpy", "scipy", "opendssdirect.py", "osqp", "cvxpy")
 BALLAST_BYTES = 1 << 16
@@ -50,8 +52,11 @@ class ResultsFolder:
             raise cannot_write(self.path / "summary.json", error) from None
 
     def write_private(self, name: str, text: str) -> None:
-        with os.fdopen(os.open(self.path / name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        """Only this user can read it, and a reader sees all of it or none."""
+        descriptor, draft = tempfile.mkstemp(prefix=".", dir=self.path)
+        with os.fdopen(descriptor, "w", encoding="utf-8") as file:
             file.write(text)
+        Path(draft).replace(self.path / name)
 
     def open(self, study: Study) -> None:
         """Take the folder for a new run, and move earlier results aside."""
@@ -105,7 +110,7 @@ class ResultsFolder:
     def close(self, status: str, error: str) -> None:
         """Cut every table back to its last whole step, and record how the run ended."""
         self._lock.unlink(missing_ok=True)
-        (self.path / "broker.env").unlink(missing_ok=True)
+        (self.path / BROKER_FILE).unlink(missing_ok=True)
         written = self.summary()["written"]
         for table in TABLES:
             with suppress(FileNotFoundError):
