@@ -1,4 +1,4 @@
-"""Where a feeder's buses are drawn, and how far each customer is from its transformer."""
+"""Where a feeder's buses are drawn, and how far each customer is from the transformer."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Layout:
         place: each bus's x + jy.
         edges: (edges, 2), the buses that a line or transformer joins.
         load_bus: by load name in lower case, its bus.
-        distance: each bus's path from the transformer that feeds it, or from the source if none does.
+        distance: each bus's path from the last transformer that feeds every load, or else from the source.
         in_metres: whether `distance` is in metres. Where lengths have no unit, it counts lines.
         geographic: whether `place` is from the model's coordinates. Otherwise it is a tree.
     """
@@ -49,22 +49,19 @@ class Layout:
         branches = _branches(dss)
         dss.Vsources.First()
         number, parent, feeding = _outward(_buses(dss)[0], branches)
+        loads = {load.Name().lower(): _buses(dss)[0] for load in dss.Loads}
+        load_bus = {name: number[bus] for name, bus in loads.items() if bus in number}
+        loads_beyond = _beyond(parent, list(load_bus.values()))
         lengths_m = [branch.length_m for branch in branches if branch.kind == "line"]
         in_metres = bool(np.isfinite(lengths_m).sum() >= MEASURED_SHARE * len(lengths_m))
-        distance = np.zeros(len(parent))
-        for bus, branch in enumerate(feeding, 1):
-            if branch.kind != "transformer":
-                length = np.nan_to_num(branch.length_m) if in_metres else branch.kind == "line"
-                distance[bus] = distance[parent[bus]] + length
         given = np.array([_coordinates(dss, bus) for bus in number])
         geographic = len(np.unique(given[np.isfinite(given)])) >= max(2, PLACED_SHARE * len(given))
         pairs = {(number[ends[0]], number[end]) for ends, *_ in branches if ends[0] in number for end in ends[1:]}
-        loads = {load.Name().lower(): _buses(dss)[0] for load in dss.Loads}
         return cls(
-            _filled(given, parent) if geographic else _tree(parent),
+            _filled(given, parent) if geographic else _tree(parent, loads_beyond),
             np.array(sorted(pairs), int).reshape(-1, 2),
-            {name: number[bus] for name, bus in loads.items() if bus in number},
-            distance,
+            load_bus,
+            _distances(parent, feeding, loads_beyond, in_metres),
             in_metres,
             geographic,
         )
@@ -106,6 +103,23 @@ def _outward(source: str, branches: list[_Branch]) -> tuple[dict[str, int], list
     return number, parent, feeding
 
 
+def _beyond(parent: list[int], buses: list[int]) -> Array:
+    """How many of `buses` each bus is or feeds."""
+    beyond = np.bincount(np.array(buses, int), minlength=len(parent))
+    for bus in range(len(parent) - 1, 0, -1):
+        beyond[parent[bus]] += beyond[bus]
+    return beyond
+
+
+def _distances(parent: list[int], feeding: list[_Branch], loads_beyond: Array, in_metres: bool) -> Array:
+    distance = np.zeros(len(parent))
+    for bus, branch in enumerate(feeding, 1):
+        if branch.kind != "transformer" or loads_beyond[bus] < loads_beyond[0]:
+            length = np.nan_to_num(branch.length_m) if in_metres else branch.kind == "line"
+            distance[bus] = distance[parent[bus]] + length
+    return distance
+
+
 def _coordinates(dss: Any, bus: str) -> complex:
     dss.Circuit.SetActiveBus(bus)
     return complex(dss.Bus.X(), dss.Bus.Y()) if dss.Bus.Coorddefined() else complex(np.nan)
@@ -120,17 +134,22 @@ def _filled(given: Array, parent: list[int]) -> Array:
     return place
 
 
-def _tree(parent: list[int]) -> Array:
-    """Depth runs along x. A bus's longest branch goes straight on, and each other takes a new row."""
-    children, reach = defaultdict(list), np.zeros(len(parent))
-    for bus in range(len(parent) - 1, 0, -1):
+def _tree(parent: list[int], loads_beyond: Array) -> Array:
+    """Each fork or customer moves one place along x. The branch with most loads goes straight on; others take new rows.
+
+    A branch with no load is drawn at the bus that it leaves.
+    """
+    children = defaultdict(list)
+    for bus in np.flatnonzero(loads_beyond)[1:]:
         children[parent[bus]].append(bus)
-        reach[parent[bus]] = max(reach[parent[bus]], reach[bus] + 1)
-    place, rows, waiting = np.zeros(len(parent), complex), count(1), [(0, True)]
+    place, rows, waiting = np.full(len(parent), complex(np.nan)), count(1), [(0, 0j)]
     while waiting:
-        bus, straight = waiting.pop()
-        if bus:
-            place[bus] = complex(place[parent[bus]].real + 1, place[parent[bus]].imag if straight else -next(rows))
-        onward = sorted(children[bus], key=lambda child: reach[child])
-        waiting += [(child, child == onward[-1]) for child in onward]
+        bus, start = waiting.pop()
+        onward = sorted(children[bus], key=lambda child: loads_beyond[child])
+        only_passes = not bus or (len(onward) == 1 and loads_beyond[onward[0]] == loads_beyond[bus])
+        place[bus] = complex(start.real + (not only_passes), -next(rows) if np.isnan(start.imag) else start.imag)
+        waiting += [
+            (child, place[bus] if child == onward[-1] else complex(place[bus].real, np.nan)) for child in onward
+        ]
+    place = _filled(place, parent)
     return place.real / max(place.real.max(), 1) + 0.5j * place.imag / max(-place.imag.min(), 1)

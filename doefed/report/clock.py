@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Clock:
     interval_s: int
     count: int
     at_end: bool = False
+    elapsed: bool = False  # show hours from the start, not the time of day
 
     @property
     def stride(self) -> int:
@@ -65,11 +67,33 @@ class Clock:
 
     def line(self, name: str, values: Any, colour: str, fold: Fold = mean, **style: Any) -> Json:
         padded = np.append(np.asarray(values, float), np.full(-self.count % self.stride, np.nan))
-        y, width_s = numbers(fold(padded.reshape(-1, self.stride))), self.stride * self.interval_s
-        first = self.time.start + timedelta(seconds=width_s * self.at_end)
-        place = {"x0": self.wall(first), "dx": 1000 * width_s, "y": y if self.at_end and y[1:] else y + y[-1:]}
         line = {"color": colour, "width": 1.8, "shape": "linear" if self.at_end else "hv"} | style
-        return place | {"name": name, "mode": "lines", "line": line}
+        return self._points(numbers(fold(padded.reshape(-1, self.stride)))) | {
+            "name": name,
+            "mode": "lines",
+            "line": line,
+        }
+
+    def _points(self, y: list[float | None]) -> Json:
+        """A value that holds is repeated at its interval's end wherever no other follows it."""
+        width_s = self.stride * self.interval_s
+        dx = width_s / 3600 if self.elapsed else width_s * 1000
+        if self.at_end:
+            return (
+                {"x0": self._x(width_s), "dx": dx, "y": y}
+                if y[1:]
+                else {"x": [self._x(0), self._x(width_s)], "y": y * 2}
+            )
+        if None not in y:
+            return {"x0": self._x(0), "dx": dx, "y": y + y[-1:]}
+        points: list[tuple[int, float | None]] = []
+        for k, (value, following) in enumerate(pairwise([*y, None])):
+            if value is not None:
+                points += [(k, value), (k + 1, value), (k + 1, None)] if following is None else [(k, value)]
+        return {"x": [self._x(k * width_s) for k, _ in points], "y": [value for _, value in points]}
+
+    def _x(self, seconds: int) -> str | float:
+        return seconds / 3600 if self.elapsed else self.wall(self.time.start + timedelta(seconds=seconds))
 
     def band(self, name: str, low: Any, high: Any, colour: str, opacity: float = 0.18) -> list[Json]:
         lower, upper = self.line(name, low, colour, least, width=0), self.line(name, high, colour, most, width=0)
@@ -83,8 +107,10 @@ class Clock:
         return [*bands, self.line("Median", median, colour)]
 
     def axis(self) -> Json:
-        end = self.time.start + timedelta(seconds=self.count * self.interval_s)
-        return axis(f"Time ({words.zone(self.time)})", type="date", range=[self.wall(self.time.start), self.wall(end)])
+        span = [self._x(0), self._x(self.count * self.interval_s)]
+        if self.elapsed:
+            return axis("Time from each run's start (h)", range=span)
+        return axis(f"Time ({words.zone(self.time)})", type="date", range=span)
 
     def chart(
         self, name: str, title: str, caption: str, y: Json, traces: list[Json], shapes: Iterable[Json] = ()

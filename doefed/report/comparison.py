@@ -1,8 +1,7 @@
 """The page for several runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from doefed.report import drawing, headlines, verdict, words
 from doefed.report.clock import Fold, furthest, least, mean, most
@@ -70,40 +69,32 @@ def _solar(runs: dict[str, Run]) -> Chart:
 
 
 def _overlays(runs: dict[str, Run]) -> list[Chart]:
-    def column(name: str) -> Callable[[Run], Any]:
-        return lambda run: run.steps[name]
-
-    def error_kw(run: Run) -> Any:
-        return run.steps["ac_kw"] - run.steps["setpoint_kw"]
-
     charts = [
-        _overlay(runs, "curtailment", "Solar lost to envelopes", "Curtailed (kW)", column("doe_curtailed_kw"), mean),
-        _overlay(runs, "highest", "Highest voltage", "Voltage (pu)", column("v_max_pu"), most),
-        _overlay(runs, "lowest", "Lowest voltage", "Voltage (pu)", column("v_min_pu"), least),
-        _overlay(runs, "cooling", "Air conditioners together", "Power (kW)", column("ac_kw"), mean),
-        _overlay(runs, "error", "Tracking error", "Error (kW)", error_kw, furthest),
-        _overlay(runs, "warmest", "The warmest house", "Temperature (°C)", column("indoor_max_c"), most),
-        _overlay(runs, "rounds", "ADMM rounds", "Rounds", column("rounds"), most),
+        _overlay(runs, "curtailment", "Solar lost to envelopes", "Curtailed (kW)", "doe_curtailed_kw", mean),
+        _with_limits(runs, "v_max_pu", _overlay(runs, "highest", "Highest voltage", "Voltage (pu)", "v_max_pu", most)),
+        _with_limits(runs, "v_min_pu", _overlay(runs, "lowest", "Lowest voltage", "Voltage (pu)", "v_min_pu", least)),
+        _overlay(runs, "cooling", "Air conditioners together", "Power (kW)", "ac_kw", mean),
+        _overlay(runs, "error", "Tracking error", "Error (kW)", "error_kw", furthest),
+        _overlay(runs, "warmest", "The warmest house", "Temperature (°C)", "indoor_max_c", most),
+        _overlay(runs, "rounds", "ADMM rounds", "Rounds", "rounds", most),
     ]
-    for chart, key in zip(charts[1:3], ("v_max_pu", "v_min_pu"), strict=True):
-        limits_pu = sorted({getattr(run.study.feeder, key) for run in runs.values()})
-        chart.layout["shapes"] = [limit(v_pu, f"Limit, {v_pu:g} pu", key == "v_max_pu") for v_pu in limits_pu]
-        chart.layout["yaxis"]["range"] = roomy(limits_pu, *(run.steps[key] for run in runs.values()))
-    return charts
+    return [chart for chart in charts if any(value is not None for trace in chart.traces for value in trace["y"])]
 
 
-def _overlay(runs: dict[str, Run], name: str, title: str, y: str, values: Callable[[Run], Any], fold: Fold) -> Chart:
+def _overlay(runs: dict[str, Run], name: str, title: str, y: str, column: str, fold: Fold) -> Chart:
     """Runs that start at different times, or keep different clocks, are laid over each other from their starts."""
+    elapsed = len({run.study.time.start.isoformat() for run in runs.values()}) > 1
+    clocks = [replace(run.step_clock, at_end=column == "indoor_max_c", elapsed=elapsed) for run in runs.values()]
     traces = [
-        replace(run.step_clock, at_end=name == "warmest").line(
-            literal(label), values(run), PALETTE[k % len(PALETTE)], fold, dash=DASHES[k % len(DASHES)]
-        )
+        clocks[k].line(literal(label), run.steps[column], PALETTE[k % len(PALETTE)], fold, dash=DASHES[k % len(DASHES)])
         for k, (label, run) in enumerate(runs.items())
     ]
-    longest = max((run.step_clock for run in runs.values()), key=lambda clock: clock.count * clock.interval_s)
-    chart = longest.chart(name, title, "", axis(y), traces)
-    if len({run.study.time.start.isoformat() for run in runs.values()}) > 1:
-        chart.layout["xaxis"] = axis("Time from each run's start (h)")
-        for trace in traces:
-            trace |= {"x0": trace["dx"] / 3.6e6 * (name == "warmest"), "dx": trace["dx"] / 3.6e6}
-    return chart
+    return max(clocks, key=lambda clock: clock.count * clock.interval_s).chart(name, title, "", axis(y), traces)
+
+
+def _with_limits(runs: dict[str, Run], key: str, chart: Chart) -> Chart:
+    """`key` names both a study's limit and the column that it bounds."""
+    limits_pu = sorted({getattr(run.study.feeder, key) for run in runs.values()})
+    shapes = [limit(v_pu, f"Limit, {v_pu:g} pu", upper=key == "v_max_pu") for v_pu in limits_pu]
+    y = chart.layout["yaxis"] | {"range": roomy(limits_pu, *(run.steps[key] for run in runs.values()))}
+    return replace(chart, layout=chart.layout | {"shapes": shapes, "yaxis": y})

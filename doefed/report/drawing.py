@@ -13,7 +13,7 @@ from doefed.report.parts import Json
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
 INK, GREY = "#1F2933", "#7B8794"
-PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, INK)
+PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED, GREY)
 KIND_COLOURS = {"doe": BLUE, "non_doe": ORANGE, "passive": GREEN}
 KIND_SYMBOLS = {"doe": "circle", "non_doe": "square", "passive": "diamond"}
 
@@ -59,7 +59,7 @@ def limit(value: float, label: str, upper: bool = True) -> Json:
     """A dashed line across a chart, labelled on its outer side."""
     text = {"text": label, "textposition": "end", "yanchor": "bottom" if upper else "top"}
     place = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": value, "y1": value}
-    return place | {"line": {"color": RED, "width": 1.2, "dash": "dash"}, "label": text | {"font": {"size": 11}}}
+    return place | {"line": {"color": INK, "width": 1, "dash": "dash"}, "label": text | {"font": {"size": 11}}}
 
 
 def roomy(*values: Any) -> list[float]:

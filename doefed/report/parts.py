@@ -26,7 +26,7 @@ class Chart:
     caption: str
     traces: list[Json]
     layout: Json
-    columns: int = 3  # of the page's six
+    wide: bool = False  # it has a row to itself
 
 
 class Table(NamedTuple):

@@ -4,6 +4,7 @@ import numpy as np
 
 from doefed.dispatch.records import CAUSES
 from doefed.report.accounts import Accounts
+from doefed.report.audited import audited
 from doefed.report.parts import Finding
 from doefed.report.run import Run
 from doefed.report.words import amount, counted, percent
@@ -33,13 +34,13 @@ def _tracking(run: Run) -> Finding:
     if not run.doe.any() or asked.empty:
         why = "No step had a set-point." if run.doe.any() else "There is no DOE house to follow one."
         return Finding(question, "plain", "Not asked", why)
-    error_kw = (asked["ac_kw"] - asked["setpoint_kw"]).abs()
+    error_kw = asked["error_kw"].abs()
     missed = int((error_kw > np.maximum(MET_KW, MET_SHARE * asked["setpoint_kw"].abs())).sum())
     largest = f"The largest error was {amount(max(error_kw.max(), 1e-9), 'kW')}"
     if not missed:
         return Finding(question, "good", "Yes", f"{largest}, over {counted(len(asked), 'step')}.")
     detail = f"It was missed in {missed:,} of {counted(len(asked), 'step')}. "
-    detail += f"{largest}, at {run.when(asked.index[error_kw.argmax()])}."
+    detail += f"{largest}, at {run.when(asked.index[int(error_kw.argmax())])}."
     if causes := [HELD_BY[cause] for cause in CAUSES[1:] if run.figures[f"shortfall_{cause}_kwh"]]:
         detail += f" In {counted(run.figures['steps_outside_offer'], 'step')} it lay outside the range offered, by "
         detail += f"{amount(run.figures['shortfall_kwh'], 'kWh')} in all, because of {' and '.join(causes)}."
@@ -84,14 +85,18 @@ def _certificate(run: Run) -> Finding:
         detail += f" It had no answer in {fell_back:,} of {steps}, and fell back." if fell_back else ""
         return Finding(question, "doubtful", "No", detail)
     if fell_back:
-        return Finding(question, "bad", "No", f"No safe envelopes were found in {fell_back:,} of {steps}.")
+        return Finding(question, "bad", "No", f"In {fell_back:,} of {steps} no envelopes could hold every limit.")
     detail = f"In each of {steps}, the operator's model holds its limits wherever the houses are in their envelopes."
     broken = {"a reported range": figures["samples_outside_range"], "an envelope": figures["samples_outside_envelope"]}
     strays = [f"{counted(count, 'sample')} outside {what}" for what, count in broken.items() if count]
     if figures["house_steps_without_link"]:
         strays.append(f"{counted(figures['house_steps_without_link'], 'envelope')} that never arrived")
+    if audited(run.results).passed is False:
+        return Finding(question, "bad", "Yes, but the audit failed", f"{detail} The audit found otherwise in OpenDSS.")
     if strays:
-        return Finding(question, "doubtful", "Yes, but", f"{detail} That does not cover the {', '.join(strays)}.")
+        return Finding(
+            question, "doubtful", "Yes, with exceptions", f"{detail} That does not cover the {', '.join(strays)}."
+        )
     return Finding(question, "good", "Yes", detail)
 
 
@@ -105,6 +110,8 @@ def _solar(run: Run, accounts: Accounts | None) -> Finding:
         return Finding(question, "plain", "None", f"The PV systems could make {amount(pv_kwh, 'kWh')}.")
     sentences = [
         f"{who} lost {amount(kwh, 'kWh')} ({percent(kwh, whole_kwh)} of theirs) to {cause}."
+        if kwh > 1e-6
+        else f"{who} lost none to {cause}."
         for who, kwh, whole_kwh, cause in (
             ("DOE houses", doe_kwh, figures["doe_pv_kwh"], "envelopes"),
             ("Non-DOE houses", other_kwh, figures["non_doe_pv_kwh"], "the fixed export limit"),
@@ -115,5 +122,5 @@ def _solar(run: Run, accounts: Accounts | None) -> Finding:
         sentences.append(f"Inverters cut {amount(inverter_kwh, 'kWh')}.")
     if accounts and len(losers := accounts.losers()):
         each = (f"{run.names[k]} ({amount(accounts.by_customer['curtailed_kwh'][k], 'kWh')})" for k in losers[:3])
-        sentences.append(f"Of {counted(len(losers), 'customer')} who lost any, the most went from {', '.join(each)}.")
+        sentences.append(f"{counted(len(losers), 'customer')} lost some, led by {', '.join(each)}.")
     return Finding(question, "plain", f"{amount(lost_kwh, 'kWh')}, {percent(lost_kwh, pv_kwh)}", " ".join(sentences))

@@ -15,7 +15,7 @@ from doefed.results.folder import cannot_write
 from doefed.results.reading import Results
 
 TEMPLATES = Path(__file__).parent / "templates"
-COLOURS = ("BLUE", "ORANGE", "GREEN", "RED", "INK", "GREY")
+COLOURS = ("BLUE", "ORANGE", "RED", "INK", "GREY")
 
 
 def write_report(folders: Sequence[Path], out: Path | None = None, wishes: Wishes | None = None) -> Path:

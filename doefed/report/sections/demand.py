@@ -8,12 +8,12 @@ import numpy as np
 from doefed.report import words
 from doefed.report.accounts import Accounts
 from doefed.report.clock import furthest
-from doefed.report.drawing import BLUE, GREEN, GREY, INK, ORANGE, PINK, SKY, axis, limit, roomy, tint
+from doefed.report.drawing import BLUE, GREY, INK, ORANGE, SKY, axis, limit, roomy, tint
 from doefed.report.parts import Chart, Json, Section, Table
 from doefed.report.run import Run
 
 MOST_SHADED = 60
-PHASE_COLOURS = {"notice": GREEN, "event": ORANGE, "rebound": PINK}
+SHADES = {"notice": 0.06, "event": 0.16, "rebound": 0.06}
 
 
 def section(run: Run, accounts: Accounts | None) -> Section:
@@ -32,10 +32,10 @@ def _phases(run: Run, labelled: bool = False) -> list[Json]:
     return [
         {"type": "rect", "x0": clock.wall(time.step_start(first)), "x1": clock.wall(time.step_start(end))}
         | {"yref": "paper", "y0": 0, "y1": 1, "layer": "below", "line": {"width": 0}}
-        | {"fillcolor": tint(PHASE_COLOURS[phase[first]], 0.1)}
+        | {"fillcolor": tint(GREY, SHADES[phase[first]])}
         | {"label": {"text": phase[first] * (labelled and len(firsts) < 10), "textposition": "top center"}}
         for first, end in zip(firsts, [*firsts[1:], len(phase)], strict=True)
-        if phase[first] in PHASE_COLOURS
+        if phase[first] in SHADES
     ]
 
 
@@ -45,21 +45,19 @@ def _tracking(run: Run) -> Chart:
         *clock.band("Offered range", steps["offer_min_kw"], steps["offer_max_kw"], SKY),
         clock.line("Baseline", steps["baseline_kw"], GREY, dash="dot"),
         clock.line("Air conditioners", steps["ac_kw"], BLUE, width=3.5),
-        clock.line("Set-point", steps["setpoint_kw"], ORANGE, dash="dash"),
+        clock.line("Set-point", steps["setpoint_kw"], ORANGE, dash="dash", width=2.2),
     ]
     caption = "The DOE houses' air conditioners together. The baseline would hold each house in the middle of its band."
     chart = clock.chart("tracking", "Tracking", caption, axis("Power (kW)"), traces, _phases(run, labelled=True))
-    return replace(chart, columns=6)
+    return replace(chart, wide=True)
 
 
 def _error(run: Run) -> list[Chart]:
-    error_kw, clock = run.steps["ac_kw"] - run.steps["setpoint_kw"], run.step_clock
+    error_kw, clock = run.steps["error_kw"], run.step_clock
     if error_kw.isna().all():
         return []
-    y, traces = (
-        axis("Error (kW)", range=roomy(error_kw, -0.001, 0.001)),
-        [clock.line("Error", error_kw, BLUE, furthest)],
-    )
+    y = axis("Error (kW)", range=roomy(error_kw, -0.001, 0.001))
+    traces = [clock.line("Error", error_kw, BLUE, furthest)]
     return [clock.chart("error", "Tracking error", "Power used, less the set-point.", y, traces, _phases(run))]
 
 

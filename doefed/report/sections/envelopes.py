@@ -1,5 +1,7 @@
 """All the envelopes over time, and what bound them."""
 
+from datetime import timedelta
+
 import numpy as np
 
 from doefed.report import words
@@ -44,36 +46,36 @@ def _binding(run: Run) -> list[Chart]:
     fell_back = (steps["envelope_status"] == "fallback").to_numpy()
     names = steps["binding_limit"].map(lambda limit: _limit_name(limit) if limit else "")
     common = names[names != ""].value_counts().index[:MOST_LIMITS].tolist()
-    if not common and not fell_back.any():
+    if not common:
         return []
-    short = {name: literal(name if len(name) < 40 else f"{name[:22]}…{name[-16:]}") for name in common}
+    short = {name: literal(name if len(name) < 80 else f"{name[:44]}…{name[-32:]}") for name in common}
     rows = np.array([short.get(name, "Another limit" if name else "None named") for name in names])
+    half_step = timedelta(seconds=clock.interval_s / 2)
     traces: list[Json] = []
     for name, marked, colour, symbol in (
         ("Held", (names != "").to_numpy() & ~fell_back, BLUE, "square"),
         ("Not held: fell back", fell_back, RED, "x"),
     ):
         cells = {(step * MOST_POINTS // len(rows), rows[step]): int(step) for step in np.flatnonzero(marked)}
-        x = [clock.wall(run.study.time.step_start(step)) for step in cells.values()]
+        x = [clock.wall(run.study.time.step_start(step) + half_step) for step in cells.values()]
         marker = {"color": colour, "symbol": symbol, "size": 8}
         traces.append({"name": name, "mode": "markers", "x": x, "y": [row for _, row in cells], "marker": marker})
     traces = [trace | {"cliponaxis": False} for trace in traces if trace["x"]]
     frame = layout(clock.axis(), names_axis(showgrid=True, categoryarray=list(short.values())), showlegend=True)
+    frame["height"] = 140 + 24 * len(set(rows))
     caption = "The limit nearest to being broken, in each step where one shaped the envelopes."
     caption += " Each step shows its worst feeder." * (len(run.sites) > 1)
-    return [Chart("binding", "The binding limit", caption, traces, frame)]
+    return [Chart("binding", "The binding limit", caption, traces, frame, wide=True)]
 
 
 def _kept(run: Run) -> list[Chart]:
-    keys, clock = run.study.envelopes, run.step_clock
-    if run.steps["kept"].isna().all():
+    keys, clock, kept = run.study.envelopes, run.step_clock, run.steps["kept"]
+    if kept.isna().all():
         return []
-    y, traces = (
-        axis("Scenarios kept", range=roomy(0, keys.scenarios)),
-        [clock.line("Kept", run.steps["kept"], ORANGE, least)],
-    )
-    caption = f"Of {keys.scenarios:,} drawn, those with every voltage inside its limits."
-    return [clock.chart("kept", "Safe scenarios", caption, y, traces, [limit(keys.min_kept, "Fewest needed", False)])]
+    y, traces = axis("Scenarios", range=roomy(0, keys.scenarios)), [clock.line("Kept", kept, ORANGE, least)]
+    caption = f"Of {keys.scenarios:,} drawn, those with every voltage inside its limits. "
+    caption += "Below the dashed line, a step falls back to the fixed limits."
+    return [clock.chart("kept", "Safe scenarios", caption, y, traces, [limit(keys.min_kept, "")])]
 
 
 def _feeders(run: Run) -> list[Table]:

@@ -12,25 +12,28 @@ from doefed.report.readings import Readings
 from doefed.report.run import Run
 
 COUNTS_PER_PU = 25_000  # voltages are sent as 16-bit counts, with 0 for one that is not measured
-MOST_LINES = 20_000
 
 
 def section(run: Run, focus: Focus, readings: Readings, places: Places) -> Section:
     keys, (scale, unit) = run.study.feeder, run.volt_scale
     is_high = readings.highest_pu - keys.v_max_pu >= keys.v_min_pu - readings.lowest_pu
-    v_pu = np.where(is_high, readings.highest_pu, readings.lowest_pu)
-    known_pu = v_pu[np.isfinite(v_pu)] if np.isfinite(v_pu).any() else np.array([keys.v_min_pu, keys.v_max_pu])
+    # Rounding toward the limit keeps a voltage that is just outside it outside.
+    counts = np.where(
+        is_high, np.ceil(readings.highest_pu * COUNTS_PER_PU), np.floor(readings.lowest_pu * COUNTS_PER_PU)
+    )
+    limits = [round(v_pu * COUNTS_PER_PU) for v_pu in (keys.v_min_pu, keys.v_max_pu)]
+    known = counts[np.isfinite(counts)] if np.isfinite(counts).any() else np.array(limits)
     data = {
-        "feeders": [_feeder(run, places, number, v_pu) for number in places.feeders],
+        "feeders": [_feeder(run, places, number, counts) for number in places.feeders],
         "perCount": scale / COUNTS_PER_PU,
         "unit": unit,
-        "limits": [round(v_pu * COUNTS_PER_PU) for v_pu in (keys.v_min_pu, keys.v_max_pu)],
-        "range": numbers([known_pu.min() * scale, known_pu.max() * scale]),
+        "limits": limits,
+        "range": [int(known.min()), int(known.max())],
         "kinds": [{"name": words.KINDS[kind], "symbol": KIND_SYMBOLS[kind]} for kind in words.KINDS],
     }
     frame = layout({"visible": False}, {"visible": False, "scaleanchor": "x"}, height=560, hovermode="closest")
     frame["margin"] = {"l": 8, "r": 8, "t": 30, "b": 8}
-    chart = Chart("map", "Voltage along the feeder", _caption(run, places), [], frame, columns=6)
+    chart = Chart("map", "Voltage along the feeder", _caption(run, places), [], frame, wide=True)
     names, times = [run.sites[k].name for k in places.feeders], [run.when(step) for step in focus.steps]
     explorer = Explorer("map", "Feeder", names, times, focus.first, [chart], data)
     notes = list(places.notes)
@@ -49,12 +52,12 @@ def _caption(run: Run, places: Places) -> str:
     return caption
 
 
-def _feeder(run: Run, places: Places, number: int, v_pu: Array) -> Json:
+def _feeder(run: Run, places: Places, number: int, counts: Array) -> Json:
     rows = np.flatnonzero(run.site == number)
     if feeder := places.layouts.get(number):
         place = feeder.place - feeder.place[0]
         place /= max(np.ptp(place.real), 2 * np.ptp(place.imag)) or 1
-        at, ends = _around(place[places.bus[rows]]), place[feeder.edges[:MOST_LINES]]
+        at, ends = _around(place[places.bus[rows]]), place[feeder.edges]
     else:
         row, column = np.divmod(np.arange(len(rows)), int(np.ceil(np.sqrt(2 * len(rows)))))
         at, ends = column - 1j * row, np.zeros((0, 2), complex)
@@ -65,7 +68,7 @@ def _feeder(run: Run, places: Places, number: int, v_pu: Array) -> Json:
         "y": numbers(at.imag, 5),
         "lines": numbers(ends[ends[:, 0] != ends[:, 1]].view(float), 5),
         "hasSource": feeder is not None,
-        "counts": packed(np.nan_to_num(v_pu[:, rows] * COUNTS_PER_PU).clip(0, 65535), "<u2"),
+        "counts": packed(np.nan_to_num(counts[:, rows]).clip(0, 65535), "<u2"),
     }
 
 
@@ -75,5 +78,5 @@ def _around(place: Array) -> Array:
     order = np.argsort(group, kind="stable")
     turn = np.empty(len(place))
     turn[order] = np.arange(len(place)) - np.searchsorted(group[order], group[order])
-    radius = np.where(sizes[group] > 1, np.clip(0.09 / np.sqrt(len(place)), 0.002, 0.012), 0)
+    radius = np.where(sizes[group] > 1, np.clip(0.09 / np.sqrt(len(place)), 0.003, 0.012), 0)
     return place + 1j * radius * np.exp(2j * np.pi * turn / sizes[group])

@@ -13,8 +13,6 @@ from doefed.report.run import Run
 
 def section(run: Run, readings: Readings | None) -> Section:
     charts = [_voltage(run, readings), *(_injections(run, readings) if readings else []), *_head(run)]
-    if len(charts) % 2 == 0:
-        charts[0] = replace(charts[0], columns=3)
     return Section("network", "Voltages and power", charts=charts)
 
 
@@ -33,7 +31,7 @@ def _voltage(run: Run, readings: Readings | None) -> Chart:
         limit(keys.v_min_pu * scale, f"Limit, {run.volts(keys.v_min_pu)}", upper=False),
     ]
     y = axis(f"Voltage ({unit})", range=roomy(lowest, highest, keys.v_min_pu * scale, keys.v_max_pu * scale))
-    return replace(clock.chart("voltage", "Customers' voltages", caption, y, traces, shapes), columns=6)
+    return replace(clock.chart("voltage", "Customers' voltages", caption, y, traces, shapes), wide=True)
 
 
 def _injections(run: Run, readings: Readings) -> list[Chart]:
@@ -48,6 +46,9 @@ def _injections(run: Run, readings: Readings) -> list[Chart]:
         "non_doe": "Their PV is curtailed to the export limit.",
         "passive": "They have no PV, and their load is never clipped.",
     }
+    if breaches := run.figures["import_breach_samples"]:
+        over = f" Houses without an envelope passed the import limit in {words.counted(breaches, 'sample')}."
+        captions["passive" if "passive" in run.kind else "non_doe"] += over
     sampled = " Each step's first sample is shown." * (run.study.results.detail == "steps")
     return [
         run.meter_clock.chart(

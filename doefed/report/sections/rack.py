@@ -18,7 +18,7 @@ def section(run: Run) -> Section:
     if keys.mode == "plant":
         note += "It was the plant, so the voltages above are its own and there are none to compare them with."
     elif "rack_difference_v" in run.figures:
-        note += f"Its largest difference from the feeder's OpenDSS was {words.amount(run.figures['rack_difference_v'], 'V')}."
+        note += f"Its largest difference from OpenDSS was {words.amount(run.figures['rack_difference_v'], 'V')}."
     charts = _against_opendss(run) if keys.mode == "shadow" and run.results.has("meters") else []
     return Section("rack", "The rack", [note], charts + _timing(run, link), [_faults(link)])
 

@@ -1,21 +1,13 @@
 """The audit, the study's keys and the software that ran it."""
 
-import json
-
+from doefed.report.audited import audited
 from doefed.report.parts import Section, Table
 from doefed.report.words import study_keys
 from doefed.results.reading import Results
 
 
 def audit(results: Results) -> Section:
-    try:
-        lines = json.loads((results.path / "audit.json").read_bytes())["lines"]
-        rows = [[str(line)] for line in lines]
-    except FileNotFoundError:
-        return Section("audit", "Audit")
-    except (OSError, ValueError, LookupError, TypeError):
-        return Section("audit", "Audit", ["audit.json cannot be read. `doefed audit` writes it again."])
-    return Section("audit", "Audit", tables=[Table("audit-lines", "What doefed audit found in OpenDSS", (), rows)])
+    return Section("audit", "Audit in OpenDSS", audited(results).lines)
 
 
 def section(results: Results) -> Section:

@@ -63,8 +63,8 @@ def _by_distance(run: Run, accounts: Accounts, places: Places) -> list[Chart]:
         if len(k := shown[run.kind[shown] == kind])
     ]
     x = axis(f"Distance from the transformer ({'m' if in_metres else 'lines'})", rangemode="tozero")
-    caption = "Along the lines from the transformer that feeds each customer with PV."
+    caption = "Each customer with PV, along the lines from the transformer that feeds the whole feeder."
     caption += " The model's lengths have no unit, so lines are counted." * (not in_metres)
     caption += f" The {len(shown):,} who lost the greatest share are shown." * (len(shown) < len(known))
     frame = layout(x, axis("Curtailed (% of its PV)"), showlegend=True, hovermode="closest")
-    return [Chart("distance", "Against distance", caption, traces, frame, columns=6)]
+    return [Chart("distance", "Against distance", caption, traces, frame, wide=True)]

@@ -13,8 +13,9 @@ LEAST_KW = 1e-6  # the tables' last decimal
 
 
 def section(run: Run) -> Section:
-    charts = [_residuals(run), _rounds(run)] if run.steps["rounds"].any() else []
-    return Section("working", "Convergence and time", charts=charts + _usage(run))
+    charts = [_residuals(run), _rounds(run)] if run.steps["rounds"].max() > 1 else []
+    notes = ["No step took more than one ADMM round."] if run.steps["rounds"].max() == 1 else []
+    return Section("working", "Convergence and time", notes, charts + _usage(run))
 
 
 def _residuals(run: Run) -> Chart:
@@ -63,4 +64,4 @@ def _usage(run: Run) -> list[Chart]:
     caption += f" The busiest {len(names)} of {len(usage)} are shown." * (len(names) < len(usage))
     caption += f" Their peaks of memory add up to {peak_mb}."
     frame = layout(axis("Wall-clock time (s)"), names_axis(), barmode="stack", height=110 + 22 * len(names))
-    return [Chart("usage", "Where the time went", caption, traces, frame, columns=6)]
+    return [Chart("usage", "Where the time went", caption, traces, frame, wide=True)]

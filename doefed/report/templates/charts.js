@@ -1,7 +1,7 @@
 // Draws every chart, ties each explorer to its controls, and saves figures as SVG.
 
 const { charts, explorers, colours } = JSON.parse(document.getElementById("data").textContent);
-const { BLUE, ORANGE, GREEN, RED, INK, GREY } = colours;
+const { BLUE, ORANGE, RED, INK, GREY } = colours;
 const CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]] };
 const SVG_WIDTH = 640;
 

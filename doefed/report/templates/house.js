@@ -32,9 +32,9 @@ function houseView({ houses, stamps, kept }, goTo) {
       const [p, q] = house.decoded.subarray(2 * (step * letters.length + k));
       return [pMin + (p / 255) * (pMax - pMin), qMin + (q / 255) * (qMax - qMin)];
     });
-    return [["k", "Kept", GREEN, "circle"], ["x", "Dropped", RED, "x-thin"]].map(([letter, name, color, symbol]) => ({
+    return [["k", "Kept", BLUE, "circle"], ["x", "Dropped", RED, "x-thin"]].map(([letter, name, color, symbol]) => ({
       name, mode: "markers", hoverinfo: "skip", ...xy(points.filter((_, k) => letters[k] === letter)),
-      marker: { color, symbol, size: 4, opacity: 0.7, line: { color, width: letter === "x" ? 1 : 0 } },
+      marker: { color, symbol, size: letter === "x" ? 4 : 5, opacity: 0.8, line: { color, width: letter === "x" ? 1 : 0 } },
     }));
   }
 

@@ -4,7 +4,7 @@ function mapView({ feeders, kinds, perCount, unit, limits, range }) {
   const decimals = unit === "V" ? 1 : 4;
   const volts = (count) => `${(count * perCount).toFixed(decimals)} ${unit}`;
   const coloraxis = {
-    colorscale: "Viridis", cmin: range[0], cmax: range[1],
+    colorscale: "Viridis", cmin: range[0] * perCount, cmax: range[1] * perCount,
     colorbar: { title: { text: `Voltage (${unit})`, side: "right" }, thickness: 14, len: 0.8, outlinewidth: 0 },
   };
 
