@@ -95,6 +95,5 @@ class Leads:
         return point.excess[self._limit] - np.abs(quantity) + along
 
     def _keep(self, kept: Array) -> None:
-        self._limit, self._heading, self._swing, self._ceiling = (
-            column[kept] for column in (self._limit, self._heading, self._swing, self._ceiling)
-        )
+        self._limit, self._heading = self._limit[kept], self._heading[kept]
+        self._swing, self._ceiling = self._swing[kept], self._ceiling[kept]

@@ -44,6 +44,6 @@ def envelope_corners(results: Results, step: int, faces: pd.DataFrame, houses: p
     if (faulty := ~np.isfinite(corners_kva).all(axis=0)).any():
         raise InputError(
             f"{results.path}: at {results.study.time.step_start(step).isoformat()}, the envelope of "
-            f"{listing(houses[faulty])} is missing, empty or unbounded. Restore the envelopes table, or run again."
+            f"{listing(houses[np.flatnonzero(faulty)])} is missing, empty or unbounded. Restore the envelopes table, or run again."
         )
     return corners_kva

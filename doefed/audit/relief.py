@@ -20,7 +20,7 @@ PATIENT_ROUNDS = 10  # after these, each round aims twice as far inside
 MOST_ROUNDS = 20
 EXCESS_COST_KW = 1e5
 SETTLED = 0.005  # share of its cost that a safe point may still have to gain
-HOPELESS = 0.8  # share of a point's excess that must be beyond all help
+HOPELESS = 0.95  # share of a point's excess that must be beyond all help
 FAINT = 1e-3  # of a limit's steepest slope; a program leaves out what is less, and the next load flow makes it good
 
 
@@ -77,7 +77,10 @@ def relieve(
                 cuts = cuts + broken
             rows = _linearised(probe, levers, s_kva, cuts)
             cuts, worst = [row.cut for row in rows], max(rows, key=lambda row: row.excess)
-            better, left = _cheapest(levers, amounts, rows, AIM * 2 ** max(number - PATIENT_ROUNDS, 0))
+            aim = AIM * 2 ** max(number - PATIENT_ROUNDS, 0)
+            better, left = _cheapest(levers, amounts, rows, aim, FAINT)
+            if left > 0:  # no limit is given up on until every slope is counted
+                better, left = _cheapest(levers, amounts, rows, aim, 0)
             if safe.amounts is amounts and (levers.cost @ (better - (1 - SETTLED) * amounts)).sum() > -TOLERANCE:
                 break
             if number and safe.amounts is None and min(left, worst.excess) > max(TOLERANCE, HOPELESS * worst.excess):
@@ -103,10 +106,10 @@ def _linearised(probe: Probe, levers: Levers, s_kva: Array, cuts: list[Cut]) -> 
     return list(rows.values())
 
 
-def _cheapest(levers: Levers, amounts: Array, rows: list[_Row], aim: float) -> tuple[Array, float]:
+def _cheapest(levers: Levers, amounts: Array, rows: list[_Row], aim: float, faint: float) -> tuple[Array, float]:
     """The amounts of least excess and then least cost, and the excess that they are expected to leave."""
     slopes = np.array([row.slopes for row in rows])
-    slopes[np.abs(slopes) < FAINT * np.abs(slopes).max(axis=1, keepdims=True, initial=0)] = 0
+    slopes[np.abs(slopes) < faint * np.abs(slopes).max(axis=1, keepdims=True, initial=0)] = 0
     at_start = np.array([row.excess for row in rows]) - slopes @ amounts.ravel()
     answer = linprog(
         np.append(np.repeat(levers.cost, len(levers.houses)), EXCESS_COST_KW),

@@ -1,0 +1,98 @@
+"""IEEE 2030.5 controls with the CSIP-AUS limits on import and export."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from doefed.arrays import Array
+
+SEP = "urn:ieee:std:2030.5:ns"
+NAMESPACES = {"1.2": "https://csipaus.org/ns", "1.3": "https://csipaus.org/ns/v1.3"}
+INT16_MAX = 32767
+MOST_MULTIPLIER = 9
+SCHEDULED = 0
+
+_CONTROL = """\
+  <DERControl>
+    <mRID>{mrid}</mRID>
+    <creationTime>{created_s}</creationTime>
+    <EventStatus>
+      <currentStatus>{status}</currentStatus>
+      <dateTime>{created_s}</dateTime>
+      <potentiallySuperseded>false</potentiallySuperseded>
+    </EventStatus>
+    <interval>
+      <duration>{duration_s}</duration>
+      <start>{start_s}</start>
+    </interval>
+{base}  </DERControl>
+"""
+
+
+class Control(NamedTuple):
+    start_s: int  # since 1970, UTC
+    duration_s: int
+    import_w: int
+    export_w: int
+
+
+def sendable_w(limit_kw: Array) -> Array:
+    """Each limit rounded down to an Int16 times a power of ten, and no less than zero."""
+    limit_w = np.floor(np.clip(np.round(1000 * limit_kw, 6), 0, INT16_MAX * 10**MOST_MULTIPLIER)).astype(np.int64)
+    unit_w = np.ones_like(limit_w)
+    while (over := limit_w // unit_w > INT16_MAX).any():
+        unit_w[over] *= 10
+    return limit_w // unit_w * unit_w
+
+
+@dataclass(frozen=True)
+class Writer:
+    """`owner` tells customers apart. It goes into identifiers, and is never written as text."""
+
+    version: str
+    pen: int  # the IANA private enterprise number that ends every mRID
+    created_s: int
+
+    def control_list(self, owner: str, controls: Sequence[Control]) -> str:
+        entries = (
+            _CONTROL.format(
+                mrid=self._mrid(owner, *control),
+                created_s=self.created_s,
+                status=SCHEDULED,
+                base=_base(control.import_w, control.export_w, indent=4),
+                **control._asdict(),
+            )
+            for control in controls
+        )
+        return self._document("DERControlList", "".join(entries), f' all="{len(controls)}" results="{len(controls)}"')
+
+    def default_control(self, owner: str, import_w: int, export_w: int) -> str:
+        mrid = f"  <mRID>{self._mrid(owner, import_w, export_w)}</mRID>\n"
+        return self._document("DefaultDERControl", mrid + _base(import_w, export_w, indent=2))
+
+    def _document(self, root: str, body: str, attributes: str = "") -> str:
+        return f'<{root} xmlns="{SEP}" xmlns:csipaus="{NAMESPACES[self.version]}"{attributes}>\n{body}</{root}>\n'
+
+    def _mrid(self, *content: object) -> str:
+        """The same control always gets the same identifier, and another gets another."""
+        return f"{hashlib.blake2b(ascii(content).encode(), digest_size=12).hexdigest()}{self.pen:08x}".upper()
+
+
+def _base(import_w: int, export_w: int, indent: int) -> str:
+    lines = ["<DERControlBase>", *_power("opModImpLimW", import_w), *_power("opModExpLimW", export_w)]
+    return "".join(f"{' ' * indent}{line}\n" for line in [*lines, "</DERControlBase>"])
+
+
+def _power(name: str, value: int) -> list[str]:
+    multiplier = 0
+    while value > INT16_MAX:
+        value, multiplier = value // 10, multiplier + 1
+    return [
+        f"  <csipaus:{name}>",
+        f"    <multiplier>{multiplier}</multiplier>",
+        f"    <value>{value}</value>",
+        f"  </csipaus:{name}>",
+    ]
