@@ -10,6 +10,8 @@ from doefed.federation.roles import own_federates, role_of
 from doefed.study.keys import Study
 from doefed.study.split import Split
 
+SIDES = ("publications", "subscriptions")
+
 
 def read_config(folder: Path, role: str) -> dict[str, Any]:
     own = folder / "broker_configs" / f"{role}.json"
@@ -20,6 +22,12 @@ def read_config(folder: Path, role: str) -> dict[str, Any]:
         raise InputError(f"{path}: {error}. Correct the JSON.") from None
     if not isinstance(config, dict):
         raise InputError(f"{path}: give one JSON object of HELICS settings.")
+    for side in SIDES:
+        entries = config.get(side, [])
+        if not (
+            isinstance(entries, list) and all(isinstance(e, dict) and isinstance(e.get("key"), str) for e in entries)
+        ):
+            raise InputError(f'{path}: each of {side} needs a key, as in [{{"key": "dra/signal"}}].')
     return config
 
 
@@ -54,7 +62,7 @@ def federate_config(study: Study, folder: Path, name: str) -> dict[str, Any]:
         "rack": study.rtds.mode != "off",
         "plant": study.rtds.mode == "plant",
     }
-    for side in ("publications", "subscriptions"):
+    for side in SIDES:
         wanted = [entry for entry in config.get(side, []) if holds.get(entry.pop("when", None))]
         config[side] = [entry | {"key": key} for entry in wanted for key in expand(entry["key"], places)]
     return config | {"name": name}

@@ -68,7 +68,9 @@ def own_envelopes(federate: Federate, houses: Roster, step: int) -> Polygons:
     faces: Faces = federate.gather(messages.ENVELOPES, step)
     house = houses.rows_of(faces.id)
     ours = house >= 0
+    normal, names = (faces.a_p + 1j * faces.a_q)[ours], ", ".join(expand(messages.ENVELOPES.key, federate.peers))
     if len(missing := np.setdiff1d(np.arange(len(houses.id)), house)):
-        names = ", ".join(expand(messages.ENVELOPES.key, federate.peers))
         raise bad_message(names, f"has no half-plane for {listing(houses.customer[missing])}")
-    return Polygons.from_faces(len(houses.id), house[ours], (faces.a_p + 1j * faces.a_q)[ours], faces.b[ours])
+    if len(blank := np.unique(house[ours][normal == 0])):
+        raise bad_message(names, f"has a half-plane with no direction for {listing(houses.customer[blank])}")
+    return Polygons.from_faces(len(houses.id), house[ours], normal, faces.b[ours])

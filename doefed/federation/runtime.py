@@ -134,7 +134,9 @@ class Federate:
         return value if abs(value) < 1e40 else np.nan
 
     def is_published(self, key: str) -> bool:
-        return bool(helics.helicsInputGetPublicationType(self._interface(self._inputs, key)))
+        return (
+            helics.helicsInputGetOption(self._interface(self._inputs, key), helics.HelicsHandleOption.CONNECTIONS) > 0
+        )
 
     def receive(self, key: str, message: Message[Record], tag: Tag, rows: int | None = None) -> Record:
         source = self._interface(self._inputs, key)

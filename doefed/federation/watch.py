@@ -12,11 +12,12 @@ from doefed.errors import RunError, listing
 from doefed.federation.roles import BROKER, EMULATOR
 from doefed.federation.session import Session
 from doefed.federation.signals import StopSignals
+from doefed.federation.stillness import Stillness
 from doefed.federation.watchdog import Watchdog
 
 POLL_S = 0.1
 SPAWN_S = 5.0  # `helics run` has started everything by then
-CAUSE_S = 1.0  # how long a symptom waits for its cause to show
+QUIET_S, DRAIN_S = 1.0, 4.0  # after a failure: the stillness to wait for, and the longest wait
 GRACE_S = 0.6  # `helics run` kills the broker a second after it sees a death
 
 
@@ -74,21 +75,27 @@ class Watch:
         return [name for name, family in families.items() if any(map(processes.frozen, family))]
 
     def _blame(self, pending: list[str]) -> NoReturn:
-        """Of several deaths only the first in the runner's order is named: `helics run` kills those after it."""
-        deadline = time.monotonic() + CAUSE_S
+        """Unless one has died, let the others run on: the recorder catches up, and a symptom's cause comes to light.
+
+        Of several deaths only the first in the runner's order is named, since `helics run` kills those after it.
+        """
+        still, deadline = Stillness(), time.monotonic() + DRAIN_S
         while True:
             gone = [name for name in self._gone(pending) if not self._session.read(f"{name}.done")]
-            self.pause(0.02)
-            failures = self._session.failures()
-            if failures and not failures[0].distance:
-                raise RunError(failures[0].message)
-            if gone and gone[0] not in self._members:
-                raise RunError(f"{gone[0]} did not start. If the study's federates have changed, run `doefed runner`.")
-            if gone:
-                raise RunError(f"{gone[0]} was killed or crashed.")
-            if time.monotonic() > deadline:
-                frozen = self._frozen()
-                raise RunError(f"{listing(frozen)} is frozen." if frozen else failures[0].message)
+            self.pause(POLL_S / 2)
+            quiet = still.seconds([self._session.pulse(name) for name in pending]) > QUIET_S
+            if gone or quiet or time.monotonic() > deadline:
+                raise RunError(self._cause(gone))
+
+    def _cause(self, gone: list[str]) -> str:
+        failures = self._session.failures()
+        if gone and (not failures or failures[0].distance):
+            if gone[0] in self._members:
+                return f"{gone[0]} was killed or crashed."
+            return f"{gone[0]} did not start. If the study's federates have changed, run `doefed runner`."
+        if failures[0].distance and (frozen := self._frozen()):
+            return f"{listing(frozen)} is frozen."
+        return failures[0].message
 
     def end_all(self) -> None:
         """Ask every process to put its things away and go, then kill what is left."""
