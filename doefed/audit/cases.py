@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,15 @@ import pandas as pd
 from doefed.arrays import Array
 from doefed.audit.reach import Reach
 from doefed.audit.recorded import by_feeder, envelope_corners, statuses
+from doefed.envelopes.regions import Ranges
 from doefed.errors import InputError, listing
 from doefed.grid.model import Model
 from doefed.grid.plant import load_models
 from doefed.grid.probing import Probe
 from doefed.results.reading import Results
 from doefed.study.keys import Site, Study
+
+NEEDED = (*Ranges._fields, "load_kw", "pv_kw", "curtailed_kw", "inverter_loss_kw", "ac_kw")
 
 Columns = dict[str, Array]
 
@@ -44,7 +46,7 @@ class Case:
 
     @property
     def source_extremes_pu(self) -> list[float | None]:
-        return sorted({self.source_pu.min(), self.source_pu.max()}) if len(self.source_pu) else [None]
+        return [*sorted({float(self.source_pu.min()), float(self.source_pu.max())})] if len(self.source_pu) else [None]
 
 
 def open_feeders(results: Results) -> list[Feeder]:
@@ -68,22 +70,28 @@ def open_feeders(results: Results) -> list[Feeder]:
 
 def cases(results: Results, feeders: list[Feeder]) -> Iterator[Case]:
     """Step by step, holding one step's rows at a time."""
-    names = ("dispatch", "envelopes", "head", *("meters",) * results.study.field.inverters)
-    steps = zip(statuses(results), *map(results.by_step, names), strict=True)
-    for step, (status, *tables) in enumerate(steps):
-        parts = [by_feeder(results, table) for _, table in tables]
-        for feeder, said, dispatched, faces, head, meters in zip(
-            feeders, status, *[*parts, repeat(None)][:4], strict=False
-        ):
-            dispatch = _in_order(dispatched, feeder.names, feeder.probe.model)
-            boxes = (dispatch[f"p_{end}_kw"] + 1j * dispatch[f"q_{end}_kvar"] for end in ("min", "max"))
-            corners_kva = envelope_corners(results, step, faces, feeder.names[feeder.houses])
-            reach = Reach.boxes(*boxes).replacing(feeder.houses, corners_kva)
-            source_pu = head["source_pu"].dropna().to_numpy(float)
-            if not len(source_pu) and feeder.site.source_pu:
-                source_pu = np.array([feeder.site.source_pu])
-            metered_kvar = None if meters is None else metered_kva(meters, feeder.names).imag
-            yield Case(results.study, feeder, step, said, dispatch, reach, source_pu, metered_kvar)
+    names = ["dispatch", "envelopes", "head"] + ["meters"] * results.study.field.inverters
+    for step, (said, *tables) in enumerate(zip(statuses(results), *map(results.by_step, names), strict=True)):
+        parts = (by_feeder(results, table) for _, table in tables)
+        for feeder, status, *rows in zip(feeders, said, *parts, strict=True):
+            yield _case(results, feeder, step, status, dict(zip(names, rows, strict=True)))
+
+
+def _case(results: Results, feeder: Feeder, step: int, status: str, rows: dict[str, pd.DataFrame]) -> Case:
+    dispatch = _in_order(rows["dispatch"], feeder.names, feeder.probe.model)
+    if empty := [name for name in NEEDED if not np.isfinite(dispatch.get(name, np.nan)).all()]:
+        raise InputError(
+            f"{results.path}: at {results.study.time.step_start(step).isoformat()}, the dispatch table has no number "
+            f"for some {listing(empty)}. Restore it, or run again."
+        )
+    boxes = Reach.boxes(*(dispatch[f"p_{end}_kw"] + 1j * dispatch[f"q_{end}_kvar"] for end in ("min", "max")))
+    corners_kva = envelope_corners(results, step, rows["envelopes"], feeder.names[feeder.houses])
+    source_pu = rows["head"]["source_pu"].dropna().to_numpy(float)
+    if not len(source_pu) and feeder.site.source_pu:  # a rack does not measure it
+        source_pu = np.array([feeder.site.source_pu])
+    metered_kvar = metered_kva(rows["meters"], feeder.names).imag if "meters" in rows else None
+    reach = boxes.replacing(feeder.houses, corners_kva)
+    return Case(results.study, feeder, step, status, dispatch, reach, source_pu, metered_kvar)
 
 
 def metered_kva(meters: pd.DataFrame, names: pd.Index) -> Array:

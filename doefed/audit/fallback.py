@@ -8,9 +8,10 @@ import numpy as np
 
 from doefed.arrays import Array
 from doefed.audit.cases import Case
+from doefed.audit.cuts import Cut, broken_cuts
 from doefed.audit.findings import Evidence
 from doefed.audit.houses import Houses
-from doefed.audit.relief import Cut, Levers, Relief, relieve
+from doefed.audit.relief import Levers, Relief, relieve
 from doefed.audit.search import TOLERANCE, Peak, Search
 from doefed.grid.model import Diverged
 
@@ -28,16 +29,17 @@ def evidence(case: Case, houses: Houses, worst: Peak) -> Evidence:
 def _relieve(case: Case, levers: Levers, worst: Peak) -> Relief:
     probe, houses = case.feeder.probe, case.feeder.houses
 
-    def cut_at(peak: Peak) -> Cut:
-        others_kva = peak.s_kva - levers.start_kva
-        others_kva[houses] = 0
-        return Cut(peak.limit, others_kva)
+    def others_kva(peak: Peak) -> Array:
+        moved_kva = peak.s_kva - levers.start_kva
+        moved_kva[houses] = 0
+        return moved_kva
 
     def broken_at(s_kva: Array) -> list[Cut]:
         search = Search(probe, case.reach.replacing(houses, s_kva[np.newaxis, houses]))
         if search.collapsed:
             raise Diverged("A point in the other customers' ranges has no solution.")
-        peaks = [*search.broken, *search.worst.values()]
-        return [cut_at(peak) for peak in peaks if peak.excess > TOLERANCE]
+        worst = [peak for peak in search.worst.values() if peak.excess > TOLERANCE]
+        cuts = [Cut(peak.limit, others_kva(peak)) for peak in [*worst, *search.broken]]
+        return cuts + [alike for cut in cuts[: len(worst)] for alike in broken_cuts(probe, s_kva, cut.others_kva)]
 
-    return relieve(probe, levers, broken_at, [cut_at(worst)], at_any_cost=True)
+    return relieve(probe, levers, broken_at, [Cut(worst.limit, others_kva(worst))], at_any_cost=True)

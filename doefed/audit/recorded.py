@@ -41,9 +41,9 @@ def envelope_corners(results: Results, step: int, faces: pd.DataFrame, houses: p
     house = houses.get_indexer(pd.Index(faces["customer"]))
     a_p, a_q, b = (faces[name].to_numpy(float)[house >= 0] for name in ("a_p", "a_q", "b"))
     corners_kva = corners(Polygons.from_faces(len(houses), house[house >= 0], a_p + 1j * a_q, b))
-    if (faulty := ~np.isfinite(corners_kva).all(axis=0)).any():
+    if len(faulty := np.flatnonzero(~np.isfinite(corners_kva).all(axis=0))):
         raise InputError(
             f"{results.path}: at {results.study.time.step_start(step).isoformat()}, the envelope of "
-            f"{listing(houses[np.flatnonzero(faulty)])} is missing, empty or unbounded. Restore the envelopes table, or run again."
+            f"{listing(houses[faulty])} is missing, empty or unbounded. Restore the envelopes table, or run again."
         )
     return corners_kva

@@ -15,7 +15,7 @@ from doefed.grid.probing import Point, Probe
 # In volts on a 230 V base, or % of a rating.
 TOLERANCE = 0.001  # an excess up to this is rounding
 SUMMIT = 1e-4  # a climb ends when it has less than this to gain
-NEAR = 2.0  # a peak this near to its limit is looked at again,
+NEAR = 2.0  # besides the highest, a peak this near to its limit is looked at again,
 RIVAL = 0.5  # unless another is this much worse
 
 ROUGHLY = 0.02  # far from a limit, the worst need only be found to this share of its distance
@@ -76,7 +76,7 @@ class Search:
         peaks.sort(key=lambda peak: -peak.excess)
         self.broken += [peak for peak in peaks if peak.excess > TOLERANCE]
         for peak in peaks[:MOST_RESTARTED]:
-            if peak.excess > max(self.worst[kind].excess - RIVAL, -NEAR):
+            if peak is peaks[0] or peak.excess > max(self.worst[kind].excess - RIVAL, -NEAR):
                 self._restart(peak.limit, self._solve(peak.s_kva))
 
     def _restart(self, limit: int, point: Point) -> None:

@@ -82,8 +82,8 @@ def _fallback(fallback: Fallback, many: bool) -> str:
     verdict, limit, excess = fallback.evidence
     text = f"{fallback.time.isoformat()}{f' on {fallback.feeder}' * many}: {VERDICTS[verdict]}."
     if limit:
-        unit = "% of its rating" if limit.startswith("current") else "V on a 230 V base"
-        text += f" With the DOE houses at their most helpful, {limit} can still be broken by {excess:.3f} {unit}."
+        unit = "% of its rating" if limit.startswith("current") else "V (230 V base)"
+        text += f" With the DOE houses at their most helpful, {limit} can be broken by {excess:.3f} {unit}."
     return text
 
 
