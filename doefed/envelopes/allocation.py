@@ -6,21 +6,25 @@ from doefed.arrays import Array
 from doefed.envelopes import covering
 from doefed.envelopes.concessions import CURTAIL, END, HIGH, SEGMENT, Concessions
 
-BREACH_COST = 1e4  # for a volt of excess that is left, and again for its square: the last resort
+# In kW of PV, for a volt or a % of excess that is left; it doubles with each BREACH_SCALE of excess.
+BREACH_COST, BREACH_SCALE = 1e4, 5.0
+HOPELESS_COST = 30.0  # of a limit that cannot be held: houses that would barely ease it keep their PV
 INEQUALITY_COST = 50.0  # `equal`: for a kW that a house keeps beyond the common share
 NEGLIGIBLE_KW = 1e-5
 
 
-def allocate(concessions: Concessions, most: Array, slopes: Array, need: Array, fairness: str) -> tuple[Array, Array]:
-    """The amounts conceded, and the excess that is left on each cut."""
-    sign = np.where(END == HIGH, 1, -1).astype(slopes.dtype)[:, None, None]
-    gain = np.maximum(sign * slopes[SEGMENT], 0)  # (concessions, houses, cuts)
-    if fairness == "proportional":
-        amounts = directly(concessions, most, gain, need)
-    else:
-        amounts = with_cvxpy(concessions, most, gain, need, fairness)
-    amounts = np.where(amounts < NEGLIGIBLE_KW, 0, np.where(amounts > most - NEGLIGIBLE_KW, most, amounts))
-    return amounts, need - concessions.relief(slopes, amounts)
+def allocate(
+    concessions: Concessions, most: Array, slopes: Array, need: Array, hopeless: Array, fairness: str
+) -> Array:
+    """The amounts conceded."""
+    problem = concessions, most, gains(slopes), need, np.where(hopeless, HOPELESS_COST, BREACH_COST)
+    amounts = directly(*problem) if fairness == "proportional" else with_cvxpy(*problem, fairness)
+    return np.where(amounts < NEGLIGIBLE_KW, 0, np.where(amounts > most - NEGLIGIBLE_KW, most, amounts))
+
+
+def gains(slopes: Array) -> Array:
+    """(concessions, houses, cuts): the relief for each kW conceded."""
+    return np.maximum(np.where(END == HIGH, 1, -1).astype(slopes.dtype)[:, None, None] * slopes[SEGMENT], 0)
 
 
 def _curvature(concessions: Concessions) -> Array:
@@ -28,7 +32,9 @@ def _curvature(concessions: Concessions) -> Array:
     return rise[:, None] / np.maximum(concessions.most, NEGLIGIBLE_KW)
 
 
-def with_cvxpy(concessions: Concessions, most: Array, gain: Array, need: Array, fairness: str) -> Array:
+def with_cvxpy(
+    concessions: Concessions, most: Array, gain: Array, need: Array, breach_cost: Array, fairness: str
+) -> Array:
     """The three kinds of fairness, which differ only in how curtailment is costed.
 
     `proportional` is the second-order form of proportional fairness, the most of sum(pv log(kept)).
@@ -41,7 +47,7 @@ def with_cvxpy(concessions: Concessions, most: Array, gain: Array, need: Array, 
     by_segment = np.eye(3)[:, SEGMENT] @ amounts
     constraints = [relief + breach >= need, amounts <= most, by_segment <= concessions.length]
     curvature = _curvature(concessions)
-    cost = cp.sum(concessions.first_cost @ amounts) + BREACH_COST * (cp.sum(breach) + cp.sum_squares(breach) / 2)
+    cost = cp.sum(concessions.first_cost @ amounts) + breach_cost @ (breach + cp.square(breach) / (2 * BREACH_SCALE))
     if fairness != "proportional":
         curvature[CURTAIL] = 0
     if fairness == "equal":
@@ -53,7 +59,7 @@ def with_cvxpy(concessions: Concessions, most: Array, gain: Array, need: Array, 
     return np.clip(amounts.value, 0, most)
 
 
-def directly(concessions: Concessions, most: Array, gain: Array, need: Array) -> Array:
+def directly(concessions: Concessions, most: Array, gain: Array, need: Array, breach_cost: Array) -> Array:
     """The `proportional` problem, over only the concessions that could help."""
     useful = (most > NEGLIGIBLE_KW) & (gain.max(axis=2) > 0) & (concessions.length[SEGMENT] > NEGLIGIBLE_KW)
     kind, house = np.nonzero(useful)
@@ -65,8 +71,8 @@ def directly(concessions: Concessions, most: Array, gain: Array, need: Array) ->
     cuts, ample = len(need), np.abs(need) + 10  # each cut's breach is one more variable, in a group of its own
     solution = covering.solve(
         covering.Covering(
-            cost=np.append(concessions.first_cost[kind], np.full(cuts, BREACH_COST)),
-            curvature=np.append(_curvature(concessions)[kind, house], np.full(cuts, BREACH_COST)),
+            cost=np.append(concessions.first_cost[kind], breach_cost),
+            curvature=np.append(_curvature(concessions)[kind, house], breach_cost / BREACH_SCALE),
             most=np.append(most[kind, house], ample),
             gain=np.hstack([gain[kind, house].T, np.eye(cuts)]),
             need=need.astype(float),

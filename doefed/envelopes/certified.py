@@ -1,53 +1,52 @@
 """Envelopes that hold when every house uses them at once.
 
 Allocate on linearised limits, solve each limit's worst corner in exact AC, linearise there, and repeat.
+What then still fails is met by shrinking alone, which cannot undo a check that has passed.
 """
 
 import numpy as np
 
 from doefed.arrays import Array
-from doefed.envelopes.allocation import allocate
 from doefed.envelopes.concessions import CURTAIL, OVERCOOL, Concessions
 from doefed.envelopes.grid import Belief
 from doefed.envelopes.issued import Issued, jain_index
+from doefed.envelopes.meeting import Needs, meet, meet_by_area
 from doefed.envelopes.search import Cuts, Search
 
 # In volts on a 230 V base, or % of a rating.
 CLEARANCE = 0.002  # the exact check must pass by this much, which covers single precision
 AIM = 0.02  # the allocation aims this far inside a limit
 WASTE = 0.1  # an answer that gives up PV and stops further inside than this is refined
+NEAR_MISS = 0.1  # one that fails by less is shrunk, and not allocated again
+COLLAPSE = 5.0  # asked of a limit whose worst corner has no load-flow solution
 
-MAX_PASSES = 14
-REFINING_PASSES = 3
-HOPELESS_PASSES = 3
-ALIKE = 0.985  # of two cuts whose slopes are this near to parallel, the worse is tried first
+PASSES, LARGE_PASSES, SHRINKINGS = 4, 1, 10
 
 
 def certify(belief: Belief, concessions: Concessions, fairness: str = "proportional") -> Issued:
     """The envelopes of least cost that pass the exact check or, failing that, the least harmful."""
-    most = concessions.most.copy()
-    preferred = concessions.to_preferred()
+    most, preferred = concessions.most.copy(), concessions.to_preferred()
     at_preferred = Search(belief, concessions.regions(preferred), concessions.houses).worst()
     if not len(concessions.houses):
         return _issue(belief, concessions, preferred, at_preferred)
-    safe_as_preferred = _worst(at_preferred) <= -AIM
-    if safe_as_preferred:
+    if _worst(at_preferred) <= -AIM:
         most[CURTAIL:] = 0
 
-    passes = _Passes(belief, concessions, fairness)
-    passes.learn(at_preferred, preferred)
+    passes = _Passes(belief, concessions, fairness, at_preferred)
+    # A limit is beyond help if it would stay broken with twice the relief that the slopes promise.
+    promised = concessions.relief(at_preferred.slopes, np.maximum(most - preferred, 0))
+    passes.give_up(at_preferred.facet[at_preferred.excess > 2 * promised + AIM])
     amounts, found = passes.run(most)
-    if _worst(found) > -CLEARANCE:
+    if passes.broken(found).any():
         if _worst(at_preferred) <= -CLEARANCE:
-            amounts, found = preferred, at_preferred
-        elif amounts[OVERCOOL].any():  # nobody is made to cool for a certificate that is not to be had
-            most[OVERCOOL] = 0
-            amounts, found = passes.run(most)
+            return _issue(belief, concessions, preferred, at_preferred)
+        passes.give_up(found.facet[passes.broken(found)])
+        amounts, found = passes.run(most)
     return _issue(belief, concessions, amounts, found)
 
 
-def _worst(cuts: Cuts) -> float:
-    return float(np.where(cuts.solved, cuts.excess, np.inf).max(initial=-np.inf))
+def _worst(cuts: Cuts, which: Array | slice = slice(None)) -> float:
+    return float(np.where(cuts.solved, cuts.excess, np.inf)[which].max(initial=-np.inf))
 
 
 def _issue(belief: Belief, concessions: Concessions, amounts: Array, found: Cuts) -> Issued:
@@ -65,64 +64,67 @@ def _issue(belief: Belief, concessions: Concessions, amounts: Array, found: Cuts
 
 
 class _Passes:
-    """Holds each facet's latest cut, stated for the widest envelopes, and the cuts that the allocation needs."""
+    """Holds each facet's latest cut, stated for the widest envelopes, and the facets that bind."""
 
-    def __init__(self, belief: Belief, concessions: Concessions, fairness: str) -> None:
+    def __init__(self, belief: Belief, concessions: Concessions, fairness: str, at_preferred: Cuts) -> None:
         self.belief, self.concessions, self.fairness = belief, concessions, fairness
-        self.cuts = Search(belief, concessions.widest, concessions.houses).estimates()
-        self.working = np.zeros(0, int)
-        self.aim = np.full(len(belief.grid.facets[0]), AIM)
+        self.limit, self.binding = belief.grid.facets[0], np.zeros(0, int)
+        self.hopeless = np.zeros(len(self.limit), bool)
+        rough, preferred = (
+            Search(belief, concessions.widest, concessions.houses).estimates(),
+            concessions.to_preferred(),
+        )
+        # A limit that the preferred injections clear needs no more than a return to them, whatever the estimate.
+        enough = concessions.relief(rough.slopes, preferred) - AIM
+        self.cuts = rough._replace(excess=np.minimum(rough.excess, enough))
+        self.learn(at_preferred, preferred)
 
     def learn(self, found: Cuts, amounts: Array) -> None:
         restated = found._replace(excess=found.excess + self.concessions.relief(found.slopes, amounts))
-        self.cuts = Cuts.joined([self.cuts.take(~np.isin(self.cuts.facet, found.facet)), restated])
+        self.cuts = self.cuts.updated(restated)
+
+    def give_up(self, facets: Array) -> None:
+        self.hopeless |= np.isin(self.limit, self.limit[facets])
+
+    def broken(self, found: Cuts) -> Array:
+        """Which of these cuts fail the exact check, of those that are not given up."""
+        return (~found.solved | (found.excess > -CLEARANCE)) & ~self.hopeless[found.facet]
 
     def run(self, most: Array) -> tuple[Array, Cuts]:
-        best: tuple[Array, Cuts] | None = None
-        for number in range(1, MAX_PASSES + 1):
-            amounts, left = self._allocate(most)
-            found = Search(self.belief, self.concessions.regions(amounts), self.concessions.houses).worst(self.working)
-            self.learn(found, amounts)
-            worst = _worst(found)
-            if best is None or worst <= max(_worst(best[1]), -CLEARANCE):
-                best = amounts, found
-            if worst <= -CLEARANCE:
-                held = found.excess[np.isin(found.facet, self.working)]
-                if number >= REFINING_PASSES or not amounts[CURTAIL:].any() or held.min(initial=0) > -WASTE:
-                    break
-            elif left > AIM and (number >= HOPELESS_PASSES or worst - left < 0.1 * left):
+        if self.hopeless.any():
+            most[OVERCOOL] = 0  # nobody is made to cool for a certificate that is not to be had
+        passes = PASSES if self.belief.grid.network.whole else LARGE_PASSES
+        for number in range(1, passes + 1):
+            amounts, chosen = self._meet(self.concessions, most, self.cuts, self.cuts.excess + AIM)
+            left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, amounts)
+            self.binding = self.cuts.facet[chosen & (left > -2 * AIM)]
+            found = self._search(amounts).worst(self.binding)
+            spare = -found.excess[np.isin(found.facet, self.binding)].min(initial=0) * amounts[CURTAIL:].any()
+            if number == passes or (_worst(found, ~self.hopeless[found.facet]) < NEAR_MISS and spare < WASTE):
                 break
-            elif number > 1:  # a limit that keeps slipping past is aimed further inside
-                self.aim[found.facet[~found.solved | (found.excess > -CLEARANCE)]] *= 2
-        assert best is not None
-        return best
+            self.learn(found, amounts)
+        return self._shrunk(most, amounts, found)
 
-    def _allocate(self, most: Array) -> tuple[Array, float]:
-        """Amounts that meet every cut if any do, adding cuts as they are broken; and the worst need left."""
-        cuts = self.cuts
-        need = cuts.excess + self.aim[cuts.facet]
-        chosen = np.isin(cuts.facet, self.working)
-        amounts, left, solved = np.zeros(most.shape), need, not chosen.any()
-        while True:
-            if not solved:
-                amounts, _ = allocate(self.concessions, most, cuts.slopes[:, :, chosen], need[chosen], self.fairness)
-                left = need - self.concessions.relief(cuts.slopes, amounts)
-            tolerated = max(left[chosen].max(initial=0), 0) + AIM / 4
-            broken = np.flatnonzero(~chosen & (left > tolerated))
-            if not len(broken):
-                self.working = cuts.facet[chosen & (left > -AIM)]
-                return amounts, float(left.max(initial=0))
-            chosen[_unlike(cuts.slopes, broken[np.argsort(-left[broken])])] = True
-            solved = False
+    def _shrunk(self, most: Array, amounts: Array, found: Cuts) -> tuple[Array, Cuts]:
+        for number in range(SHRINKINGS):
+            broken = found.take(self.broken(found))
+            if not len(broken.facet):
+                break
+            need = np.where(broken.solved, broken.excess, np.maximum(broken.excess, COLLAPSE)) + AIM * 2**number
+            more, _ = self._meet(self.concessions.after(amounts), most - amounts, broken, need)
+            if not more.any():
+                break
+            amounts = amounts + more
+            found = found.updated(self._search(amounts).among(broken.facet))
+        return amounts, found
 
+    def _search(self, amounts: Array) -> Search:
+        return Search(self.belief, self.concessions.regions(amounts), self.concessions.houses)
 
-def _unlike(slopes: Array, ranked: Array) -> Array:
-    """The ranked cuts, less each that is nearly parallel to one taken before it."""
-    vectors = slopes[0][:, ranked]
-    vectors = vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-12)
-    alike = vectors.T @ vectors > ALIKE
-    taken = np.ones(len(ranked), bool)
-    for k in range(len(ranked)):
-        if taken[k]:
-            taken[k + 1 :] &= ~alike[k, k + 1 :]
-    return ranked[taken]
+    def _meet(self, concessions: Concessions, most: Array, cuts: Cuts, need: Array) -> tuple[Array, Array]:
+        grid = self.belief.grid
+        needs = Needs(need, cuts.slopes, self.hopeless[cuts.facet], np.isin(cuts.facet, self.binding))
+        if grid.network.whole:
+            return meet(concessions, most, needs, self.fairness)
+        areas = grid.areas[0][concessions.houses], grid.areas[1][cuts.facet]
+        return meet_by_area(concessions, most, needs, self.fairness, *areas)

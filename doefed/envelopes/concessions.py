@@ -1,6 +1,6 @@
 """What a DOE house can give up from the widest envelope that it could use, and at what cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -83,6 +83,13 @@ class Concessions:
     def length(self) -> Array:
         """(3, houses): the most that a segment's two ends can concede between them."""
         return 2 * self.widest.half[:, self.houses]
+
+    def of_houses(self, which: Array) -> Self:
+        return replace(self, houses=self.houses[which], most=self.most[:, which])
+
+    def after(self, amounts: Array) -> Self:
+        """What is left to concede."""
+        return replace(self, widest=self.regions(amounts), most=self.most - amounts)
 
     def to_preferred(self) -> Array:
         """The amounts that leave each house its preferred injection and no more."""

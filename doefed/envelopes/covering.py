@@ -27,6 +27,7 @@ class Covering(NamedTuple):
     length: Array
 
 
+@np.errstate(all="ignore")  # a step that overflows ends the iterations, and the exact check judges the answer
 def solve(problem: Covering) -> Array:
     """Mehrotra's predictor-corrector method."""
     cost, curvature, most, gain, need, group, length = problem

@@ -51,6 +51,16 @@ class Grid:
         return limit, np.exp(2j * np.pi * (np.arange(len(limit)) - np.searchsorted(limit, limit)) / FACETS)
 
     @cached_property
+    def areas(self) -> tuple[Array, Array]:
+        """In a network that is cut into areas: each customer's, and each facet's. It is -1 for those of none."""
+        local, port_area = self.transfer.local, self.network.port_area
+        inside = np.diff(local.indptr) > 0
+        row_area = np.full(len(inside), -1)
+        row_area[inside] = port_area[local.indices[local.indptr[:-1][inside]]]
+        first_port = np.unique(self.network.port_customer, return_index=True)[1]
+        return port_area[first_port], row_area[self.limits.quantity[self.facets[0]]]
+
+    @cached_property
     def transfer_size(self) -> Transfer:
         """The transfer with every entry's size, which bounds how far currents can move a quantity."""
         transfer = self.transfer

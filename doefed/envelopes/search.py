@@ -15,6 +15,8 @@ CELLS = 400_000  # ports times cases in one batch
 CLIMBS = 6
 SETTLED = 0.004  # a climb ends when the gradient promises less than this
 LEAST_DOUBT = 0.05
+NO_FACETS = np.zeros(0, int)
+TRIAL_FROM_CELLS = 4000  # a larger batch is worth a rough load flow before the exact one
 
 
 class Cuts(NamedTuple):
@@ -26,7 +28,11 @@ class Cuts(NamedTuple):
     solved: Array  # False where the worst corner has no load-flow solution, so the excess is an estimate
 
     def take(self, which: Array) -> "Cuts":
-        return Cuts(self.facet[which], self.excess[which], self.slopes[:, :, which], self.solved[which])
+        return Cuts(*(np.compress(which, column, axis=-1) for column in self))
+
+    def updated(self, newer: "Cuts") -> "Cuts":
+        """With a facet's newer cut in place of its older one."""
+        return Cuts.joined([self.take(~np.isin(self.facet, newer.facet)), newer])
 
     @staticmethod
     def joined(parts: "list[Cuts]") -> "Cuts":
@@ -60,26 +66,48 @@ class Search:
         for facets in self._batches(self._within_reach(0)):
             slopes = self._centre_slopes(facets)
             excess = self._facing(facets) + self.regions.swing(slopes)
-            parts.append(Cuts(facets, excess, slopes[:, self.houses], np.ones(len(facets), bool)).take(excess > 0))
+            parts.append(
+                Cuts(facets, excess, self._of_houses(facets, slopes), np.ones(len(facets), bool)).take(excess > 0)
+            )
         return Cuts.joined(parts)
 
-    def worst(self, also: Array | None = None) -> Cuts:
+    def worst(self, also: Array = NO_FACETS) -> Cuts:
         """The exact worst case of every limit that might be broken, and of the facets named."""
+        return self._worst(np.union1d(self._within_reach(self.doubt), also), also)
+
+    def among(self, facets: Array) -> Cuts:
+        """The exact worst case of these facets alone."""
+        return self._worst(facets, facets)
+
+    def _worst(self, candidates: Array, named: Array) -> Cuts:
         parts, limit = [self._nothing()], self.grid.facets[0]
-        wanted = np.isin(np.arange(len(limit)), [] if also is None else also)
-        for facets in self._batches(np.union1d(self._within_reach(self.doubt), np.flatnonzero(wanted))):
+        wanted = np.zeros(len(limit), bool)
+        wanted[named] = True
+        for facets in self._batches(candidates):
             slopes = self._centre_slopes(facets)
             swing, which = self.regions.swing(slopes), limit[facets]
             estimate = self._facing(facets) + swing
             size = np.abs(self.y[self.limits.quantity[which]]) + swing
             between_facets = np.where(self.limits.kind[which] >= CURRENT, size * (1 - np.cos(np.pi / FACETS)), 0)
             near = wanted[facets] | (estimate + self.doubt * swing + between_facets > -0.1)
+            if (unsure := near & ~wanted[facets]).sum() * len(self.centre.volts) > TRIAL_FROM_CELLS:
+                trial = self._trial(facets[unsure], slopes[:, :, unsure])
+                near[unsure] = ~(trial + (self.doubt**2 * swing + between_facets)[unsure] < -0.1)
             if near.any():
                 parts.append(self._climb(facets[near], slopes[:, :, near], estimate[near]))
         return Cuts.joined(parts)
 
     def _nothing(self) -> Cuts:
-        return Cuts(np.zeros(0, int), np.zeros(0), np.zeros((3, len(self.houses), 0), np.float32), np.zeros(0, bool))
+        return Cuts(NO_FACETS, np.zeros(0), np.zeros((3, len(self.houses), 0), np.float32), np.zeros(0, bool))
+
+    def _of_houses(self, facets: Array, slopes: Array) -> Array:
+        """The DOE houses' slopes. Other areas reach a current only through voltage, which is no way to hold it."""
+        slopes = np.take(slopes, self.houses, axis=1)
+        if not self.grid.network.whole:
+            customer_area, area = self.grid.areas[0], self.grid.areas[1][facets]
+            anyone = (area < 0) | (self.limits.kind[self.grid.facets[0][facets]] != CURRENT)
+            slopes *= anyone | (customer_area[self.houses, None] == area)
+        return slopes
 
     def _batches(self, facets: Array) -> list[Array]:
         size = max(CELLS // len(self.centre.volts), 1)
@@ -118,23 +146,35 @@ class Search:
         weights = self._weights(limit, self._columns(limit), y)
         return self.regions.slopes(loadflow.gradient(self.grid.network, self.centre, weights, iterations=0))
 
+    def _excess(self, limit: Array, columns: list[Array], current_a: Array) -> tuple[Array, list[Array]]:
+        """Each case's excess on its own limit, and the quantities behind it."""
+        limits = self.limits
+        y = [
+            self.belief.source_scale * self.grid.transfer.idle[row[limit]] + (column * current_a).sum(axis=0)
+            for row, column in zip((limits.quantity, limits.reference), columns, strict=False)
+        ]
+        return limits.sign[limit] * np.abs(y[0]) - limits.ratio[limit] * np.abs(y[-1]) - self.belief.bound[limit], y
+
+    def _trial(self, facets: Array, slopes: Array) -> Array:
+        """The excess at the corners that the slopes pick, after two iterations. Its error is of second order."""
+        network, limit, offsets = self.grid.network, self.grid.facets[0][facets], self.regions.corners(slopes)
+        s_va = network.spread(self.centre_kva.astype(offsets.dtype) + offsets)
+        current_a = loadflow.rough_currents(network, s_va, self.belief.source_scale * network.idle_v, self.centre.volts)
+        return self._excess(limit, self._columns(limit), current_a)[0]
+
     def _climb(self, facets: Array, slopes: Array, estimate: Array) -> Cuts:
         """Solve the corner that the slopes pick, take the slopes there, and repeat until they pick it again.
 
         What the slopes still promise is added to the result, which covers a worst point along an edge.
         """
-        limits, regions = self.limits, self.regions
-        cuts = Cuts(facets, estimate.copy(), slopes[:, self.houses], np.zeros(len(facets), bool))
+        regions = self.regions
+        cuts = Cuts(facets, estimate.copy(), self._of_houses(facets, slopes), np.zeros(len(facets), bool))
         active, start, climbed = np.arange(len(facets)), self.centre.volts, np.full(len(facets), -np.inf)
         for _ in range(CLIMBS):
             limit, offsets = self.grid.facets[0][facets[active]], regions.corners(slopes)
             flow = self.belief.flow(self.centre_kva.astype(offsets.dtype) + offsets, 4e-6, start)
             columns = self._columns(limit)
-            y = [
-                self.belief.source_scale * self.grid.transfer.idle[row[limit]] + (column * flow.current_a).sum(axis=0)
-                for row, column in zip((limits.quantity, limits.reference), columns, strict=False)
-            ]
-            excess = limits.sign[limit] * np.abs(y[0]) - limits.ratio[limit] * np.abs(y[-1]) - self.belief.bound[limit]
+            excess, y = self._excess(limit, columns, flow.current_a)
             gradient = loadflow.gradient(self.grid.network, flow, self._weights(limit, columns, y))
             slopes = regions.slopes(gradient)
             promised = regions.swing(slopes) - dot(gradient, offsets).sum(axis=0)
@@ -142,7 +182,7 @@ class Search:
             rising = flow.solved & (excess > climbed[active])
             cuts.solved[active] = flow.solved
             cuts.excess[active[rising]] = (excess + promised)[rising]
-            cuts.slopes[:, :, active[rising]] = slopes[:, self.houses][:, :, rising]
+            cuts.slopes[:, :, active[rising]] = self._of_houses(facets[active], slopes)[:, :, rising]
             climbed[active] = excess
             # A limit with room to spare need not be known exactly.
             again = rising & (promised > SETTLED) & (excess + 4 * promised > -0.3)

@@ -79,6 +79,21 @@ class Circuit:
         pairs = np.array([(ends[0], other) for ends in buses for other in ends[1:] if ends[0] and other] or [(0, 0)])
         return sparse.csr_array((np.ones(len(pairs)), pairs.T), shape=(self.node_bus.max() + 1,) * 2)
 
+    def zones(self) -> Array:
+        """For each node, the number of its part of the network between transformers."""
+        return csgraph.connected_components(self.bus_graph(without="transformer"), directed=False)[1][self.node_bus]
+
+    def supply_kva(self) -> Array:
+        """For each port, the rating of one phase of its zone's transformers; infinite where none is stated."""
+        zone = self.zones()
+        rated_a = np.zeros(zone.max() + 1)
+        for element in self.elements:
+            if element.kind == "transformer":
+                rated_a[zone[element.nodes[-1].max()]] += element.rating_a[-1]
+        live, back = self.port_ends
+        kva = rated_a[zone[live]] * np.abs(self.idle_v[live] - self.idle_v[back]) / 1000
+        return np.where(kva > 0, kva, np.inf)
+
     def with_impedance_errors(self, spread: float, rng: np.random.Generator) -> Self:
         """Each line's impedance multiplied by a log-normal factor."""
         factors = np.exp(spread * rng.standard_normal(len(self.elements)))

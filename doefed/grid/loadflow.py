@@ -39,6 +39,14 @@ def solve(network: Network, s_va: Array, idle_v: Array, tolerance_pu: float = 1e
     return Flow(volts, current_a, solved)
 
 
+def rough_currents(network: Network, s_va: Array, idle_v: Array, start: Array) -> Array:
+    """The port currents after two iterations."""
+    s_conj, idle = np.conj(s_va), idle_v.astype(network.dtype)[:, None]
+    for _ in range(2):
+        start = idle + network.rise(_currents(s_conj, start))
+    return _currents(s_conj, start)
+
+
 def _currents(s_conj: Array, volts: Array) -> Array:
     """conj(S / V), without the cost of complex division."""
     scale = np.abs(volts)

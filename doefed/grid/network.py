@@ -158,6 +158,6 @@ def _connected_to_sources(circuit: Circuit, y: Any) -> Array:
 
 def _leaf_zones(circuit: Circuit) -> Array:
     """For each node, its zone between transformers; -1 where the zone feeds a transformer or holds a source."""
-    zone = csgraph.connected_components(circuit.bus_graph(without="transformer"), directed=False)[1][circuit.node_bus]
+    zone = circuit.zones()
     feeding = [zone[e.nodes[0].max()] for e in circuit.elements if e.kind in ("transformer", "vsource")]
     return np.where(np.isin(zone, feeding), -1, zone)

@@ -9,6 +9,7 @@ import numpy as np
 
 from doefed.arrays import Array, stream
 from doefed.errors import listing
+from doefed.grid.circuit import Circuit
 from doefed.grid.inventory import Inventory
 from doefed.grid.model import Model
 from doefed.scaffold.equipment import NON_DOE_SHARE_OF_REST, invent_equipment
@@ -18,6 +19,7 @@ from doefed.scaffold.solar import pv_kw_per_kwp
 from doefed.study.keys.network import Envelopes
 
 MOST_INVENTED = 400  # beyond about this many, households share profiles
+WEAK_KVA = 10  # a phase rated under this cannot take two houses at the static export limit
 HEADROOM = 1.1  # of a connection limit over the customer's peak
 
 
@@ -41,7 +43,7 @@ def adopt(model: Model, doe_share: float, seed: int, midnight: datetime) -> Adop
     ownerless = give_pv_systems(everyone, inventory.pv_systems, midnight)
 
     rng = stream(seed, "placement")
-    kind = _choose_kinds(rng, everyone, doe_share)
+    kind = _choose_kinds(rng, everyone, doe_share, _weakly_supplied(model))
     columns = {"customer": np.array(model.customers, object), "kind": kind, **invent_equipment(rng, kind)}
     columns |= _own_columns(everyone, columns["pv_kwp"])
 
@@ -62,8 +64,11 @@ def adopt(model: Model, doe_share: float, seed: int, midnight: datetime) -> Adop
     )
 
 
-def _choose_kinds(rng: np.random.Generator, everyone: list[Premises], doe_share: float) -> Array:
-    """DOE houses are the model's PV owners first, then homes. A model that places PV is given no non-DOE PV."""
+def _choose_kinds(rng: np.random.Generator, everyone: list[Premises], doe_share: float, weak: Array) -> Array:
+    """DOE houses are the model's PV owners first, then homes.
+
+    No uncontrolled PV is invented for a model that places its own, or behind a transformer too small for it.
+    """
     has_pv = np.array([premises.pv_kwp > 0 for premises in everyone])
     large = np.array([premises.basis == "constant" for premises in everyone])
     order = np.lexsort((rng.random(len(everyone)), large, ~has_pv))
@@ -71,8 +76,16 @@ def _choose_kinds(rng: np.random.Generator, everyone: list[Premises], doe_share:
     with_pv = has_pv.sum() or doe + round(NON_DOE_SHARE_OF_REST * (len(everyone) - doe))
     kind = np.full(len(everyone), "passive", object)
     kind[order[:with_pv]] = "non_doe"
+    kind[weak & ~has_pv] = "passive"
     kind[order[:doe]] = "doe"
     return kind
+
+
+def _weakly_supplied(model: Model) -> Array:
+    weak = np.zeros(len(model.customers), bool)
+    if any(transformer.kVA() < 3 * WEAK_KVA for transformer in model.dss.Transformers):
+        weak[model.port_customer[Circuit.of(model).supply_kva() < WEAK_KVA]] = True
+    return weak
 
 
 def _own_columns(everyone: list[Premises], invented_kwp: Array) -> dict[str, Array]:
