@@ -1,4 +1,4 @@
-"""Write the reference study's feeder/ and profiles/. docs/reference-study.md says what is published and what is not.
+"""Write the reference study's feeder/ and profiles/, and the examples' tables. See docs/reference-study.md.
 
 Usage: python scripts/make_reference.py [FOLDER]
 """
@@ -21,7 +21,7 @@ MIDNIGHT = datetime.fromisoformat("2020-12-06T00:00:00+10:00")
 PAPER_SEED = 4  # the first placement in which the paper's method drops scenarios in many steps
 PROFILE_SEED = 3
 PLACEMENT_SEED = 2513  # a placement in which one phase of one branch passes 253 V for part of the event
-DOE_HOUSES, NON_DOE_HOUSES = 30, 16
+DOE_HOUSES, NON_DOE_HOUSES, FIELD_DOE_HOUSES = 30, 16, 61
 CROWDED_POLES = range(12, 17)
 WELL_INSULATED_C_PER_KW = 2.35
 
@@ -110,7 +110,7 @@ def master_text() -> str:
     return MASTER.format(lines="\n".join(lines), loads="\n".join(loads), places="\n".join(places))
 
 
-def place_customers(seed: int) -> dict[str, Array]:
+def place_customers(seed: int, doe_houses: int = DOE_HOUSES) -> dict[str, Array]:
     """A DOE house on every marked pole, the other DOE houses on marked poles too, and non-DOE houses anywhere."""
     rng = stream(seed, "reference placement")
     names, poles, phases = map(np.array, zip(*HOUSES, strict=True))
@@ -119,7 +119,7 @@ def place_customers(seed: int) -> dict[str, Array]:
     for pole in sorted(set(DOE_POLES) - set(poles[kind == "doe"])):
         kind[rng.choice(np.flatnonzero(poles == pole))] = "doe"
     free = np.flatnonzero(np.isin(poles, DOE_POLES) & (kind == "passive"))
-    kind[rng.choice(free, DOE_HOUSES - len(DOE_POLES), replace=False)] = "doe"
+    kind[rng.choice(free, doe_houses - len(DOE_POLES), replace=False)] = "doe"
     kind[rng.choice(np.flatnonzero(kind == "passive"), NON_DOE_HOUSES, replace=False)] = "non_doe"
     return {"customer": names, "kind": kind, **invent_equipment(rng, kind)}
 
@@ -157,9 +157,9 @@ def main(folder: Path) -> None:
     write_series(profiles / "weather.csv", MIDNIGHT, 300, ["outdoor_c"], outdoor_c()[:, None])
     write_series(profiles / "price.csv", MIDNIGHT, 1800, ["price_per_mwh"], np.reshape(PRICE_PER_MWH, (48, 1)))
 
-    plain = place_customers(PAPER_SEED)
-    write_customers(examples / "paper-customers.csv", plain)
-    write_pv(examples / "paper-pv.csv", plain, range(10 * 60, 12 * 60))
+    for name, plain in {"paper": place_customers(PAPER_SEED), "field": place_customers(1, FIELD_DOE_HOUSES)}.items():
+        write_customers(examples / f"{name}-customers.csv", plain)
+        write_pv(examples / f"{name}-pv.csv", plain, range(10 * 60, 12 * 60))
 
 
 if __name__ == "__main__":
