@@ -12,10 +12,12 @@ import numpy as np
 from doefed.arrays import Array
 from doefed.dispatch.aggregator import Aggregator
 from doefed.dispatch.planner import Planner
+from doefed.dispatch.records import Flexibility
 from doefed.dispatch.schedule import Schedule
-from doefed.envelopes.issued import Status
+from doefed.envelopes.issued import Issued, Status
 from doefed.envelopes.operator import Operator, believed_models
 from doefed.envelopes.polygons import Faces, Polygons
+from doefed.envelopes.regions import Ranges
 from doefed.grid.plant import Plant, load_models
 from doefed.houses.cluster import Cluster
 from doefed.houses.population import Population
@@ -36,6 +38,7 @@ class Inline:
         self.planner = Planner(study, self.cluster.thermal)
         self.operator = Operator(study, sites, believed_models(study, sites), self.roster)
         self.plant = Plant(study, sites, load_models(sites), self.roster)
+        self._houses = self.roster.take(self.cluster.doe)
         self.spent_s: defaultdict[str, float] = defaultdict(float)
 
     @contextmanager
@@ -44,16 +47,22 @@ class Inline:
         yield
         self.spent_s[work] += time.process_time() - began
 
-    def step(self, step: int) -> Step:
-        """Steps must be taken in order."""
-        cluster, planner, houses = self.cluster, self.planner, self.roster.take(self.cluster.doe)
+    def negotiable(self, step: int) -> tuple[Ranges, list[Issued], Flexibility]:
+        """A step up to its rounds."""
+        cluster, houses = self.cluster, self._houses
         with self._timing("houses"):
             ranges, preferences = cluster.report(step, self.schedule.steered(step))
         with self._timing("envelopes"):
             faces, issued = self.operator.issue(step, ranges, preferences)
         with self._timing("houses"):
             normal = faces.a_p + 1j * faces.a_q
-            flexibility = cluster.accept(Polygons.from_faces(len(houses.id), houses.rows_of(faces.id), normal, faces.b))
+            polygons = Polygons.from_faces(len(houses.id), houses.rows_of(faces.id), normal, faces.b)
+            return ranges, issued, cluster.accept(polygons)
+
+    def step(self, step: int) -> Step:
+        """Steps must be taken in order."""
+        ranges, issued, flexibility = self.negotiable(step)
+        cluster, planner, houses = self.cluster, self.planner, self._houses
         with self._timing("dispatch"):
             last, outcome = self.aggregator.dispatch(step, planner.offer(flexibility), planner.respond)
             ac_kw = planner.close(last)

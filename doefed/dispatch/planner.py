@@ -55,9 +55,13 @@ class Planner:
         edge_kw = flexibility.high_kw if share > 0 else flexibility.low_kw
         return self._plan_kw[0] + min(abs(share), 1) * (edge_kw - self._plan_kw[0])
 
+    def _nearest_feasible(self, wanted_kw: Array) -> Array:
+        """For one step, this is all there is to a house's problem."""
+        return np.clip(wanted_kw, self._flexibility.low_kw, self._flexibility.high_kw)
+
     def _paper(self, signal: Signal) -> Reply:
         wanted_kw = self._plan_kw - signal.value[0] - self._energy_cost * COST_PER_KW2 / signal.penalty
-        self._plan_kw = np.clip(wanted_kw, self._flexibility.low_kw, self._flexibility.high_kw)
+        self._plan_kw = self._nearest_feasible(wanted_kw[0])[None]
         return Reply(0, total(self._plan_kw))
 
     def _exact(self, signal: Signal) -> Reply:
@@ -76,7 +80,7 @@ class Planner:
             plan_kw = (self._curvature * self._free_kw - price + rho * agreed_kw) / (self._curvature + rho)
         else:
             plan_kw = self._look_ahead().plan(self._energy_cost + price - rho * agreed_kw, rho)
-        plan_kw[0] = np.clip(plan_kw[0], self._flexibility.low_kw, self._flexibility.high_kw)
+        plan_kw[0] = self._nearest_feasible(plan_kw[0])
         self._plan_kw, self._agreed_kw, self._last = plan_kw, agreed_kw, signal
         movement = ((plan_kw - agreed_kw) ** 2).mean(axis=0) / self._curvature if signal.penalty else 0 * rho
         return Reply(float(total(movement)), total(plan_kw))

@@ -1,0 +1,110 @@
+"""What doefed's kernels are timed against: the same work, done the ordinary way."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from doefed.arrays import Array
+from doefed.dispatch.planner import Planner
+from doefed.envelopes.polygons import Polygons
+from doefed.grid.circuit import Circuit
+from doefed.grid.model import Model
+from doefed.houses.thermal import Thermal
+from doefed.study.keys import Study
+
+
+def opendss_loop(model: Model, s_kva: Array, tolerance_pu: float = 1e-6) -> Array:
+    """(ports, cases) voltages: set each load, solve, read, for each of the (customers, cases) injections."""
+    dss, volts = model.dss, []
+    dss(f"set tolerance={tolerance_pu} maxiterations=100")
+    for case in (-s_kva).T.tolist():
+        for load, drawn_kva in zip(dss.Loads, case, strict=True):
+            load.kW(drawn_kva.real)
+            load.kvar(drawn_kva.imag)
+        dss.Solution.Solve()
+        volts.append(model.port_volts())
+    return np.transpose(volts)
+
+
+def opendss_batch(model: Model, s_kva: Array) -> Array:
+    """The same with all loads set in one call, as doefed's feeder does."""
+    model.dss("set tolerance=1e-6")
+    return np.transpose([model.solve(case) for case in s_kva.T])
+
+
+def hulls(s_kva: Array) -> Polygons:
+    """Of each house's (houses, cases) points."""
+    planes = [ConvexHull(np.column_stack([points.real, points.imag])).equations for points in s_kva]
+    house, (a_p, a_q, offset) = np.repeat(np.arange(len(planes)), list(map(len, planes))), np.vstack(planes).T
+    return Polygons.from_faces(len(planes), house, a_p + 1j * a_q, -offset)
+
+
+class CvxpyPlanner(Planner):
+    """Solves each house's one-step problem in cvxpy. Each is compiled once, which is cvxpy at its fastest."""
+
+    def __init__(self, study: Study, thermal: Thermal) -> None:
+        super().__init__(study, thermal)
+        self._houses = []
+        for _ in thermal.keep:
+            ac_kw, given = cp.Variable(), cp.Parameter(3)
+            problem = cp.Problem(cp.Minimize(cp.square(ac_kw - given[0])), [ac_kw >= given[1], ac_kw <= given[2]])
+            self._houses.append((problem, ac_kw, given))
+
+    def _nearest_feasible(self, wanted_kw: Array) -> Array:
+        plan_kw, flexibility = [], self._flexibility
+        for (problem, ac_kw, given), *values in zip(
+            self._houses, wanted_kw, flexibility.low_kw, flexibility.high_kw, strict=True
+        ):
+            given.value = np.array(values)
+            problem.solve()
+            plan_kw.append(ac_kw.value)
+        return np.array(plan_kw, float)
+
+
+def power_grid_model(model: Model, s_kva: Array) -> dict[str, Callable[[], Array]]:
+    """A call for each exact method, returning (ports, cases) voltages. For a feeder built like the reference one."""
+    import power_grid_model as pgm
+
+    circuit, cases = Circuit.of(model), s_kva.shape[1]
+    bus, ids = circuit.node_bus, iter(range(circuit.node_bus.max() + 1, 10**6))
+
+    def table(component: str, count: int, **columns: Any) -> Array:
+        rows = pgm.initialize_array("input", component, count)
+        for name, column in ({"id": [next(ids) for _ in range(count)]} | columns).items():
+            rows[name] = column
+        return rows
+
+    def joining(kind: str) -> dict[str, Any]:
+        first, second = np.transpose([bus[e.nodes[:, 0]] for e in circuit.elements if e.kind == kind])
+        return {"from_node": first, "to_node": second, "from_status": 1, "to_status": 1}
+
+    z_ohm = np.array([np.linalg.inv(-e.y_s[:3, 3:]) for e in circuit.elements if e.kind == "line"])
+    pairs = {"abc"[row] + "abc"[column]: z_ohm[:, row, column] for row in range(3) for column in range(row + 1)}
+    ohms = {f"{x}_{pair}": part for pair, z in pairs.items() for x, part in (("r", z.real), ("x", z.imag))}
+    source, buses, port_bus = joining("transformer")["from_node"], np.arange(1, bus.max() + 1), bus[model.port_ends[0]]
+    nameplate = {"u1": 11e3, "u2": 415, "sn": 315e3, "uk": np.hypot(0.0385, 0.011), "pk": 0.011 * 315e3}
+    taps = dict.fromkeys(("i0", "p0", "tap_side", "tap_pos", "tap_min", "tap_max", "tap_nom", "tap_size"), 0)
+    windings = {"winding_from": pgm.WindingType.delta, "winding_to": pgm.WindingType.wye_n, "clock": 1}
+    data = {
+        "node": table("node", len(buses), id=buses, u_rated=np.where(buses == source, 11e3, 415)),
+        "source": table("source", 1, node=source, status=1, u_ref=1, sk=150e6, rx_ratio=0.25),
+        "transformer": table("transformer", 1, **joining("transformer"), **nameplate, **taps, **windings),
+        "asym_line": table("asym_line", len(z_ohm), **joining("line"), **ohms, c0=1e-15, c1=1e-15),
+        "asym_gen": table("asym_gen", len(s_kva), node=port_bus, status=1, type=0, p_specified=0, q_specified=0),
+    }
+    grid, s_va = pgm.PowerGridModel(data), np.zeros((cases, len(s_kva), 3), complex)
+    s_va[:, np.arange(len(s_kva)), model.port_phase - 1] = 1000 * s_kva.T
+    update = {"asym_gen": {"p_specified": s_va.real.copy(), "q_specified": s_va.imag.copy()}}
+    settings = {"symmetric": False, "error_tolerance": 1e-6, "threading": -1, "output_component_types": {"node": ["u"]}}
+
+    def solver(method: str) -> Callable[[], Array]:
+        def solve() -> Array:
+            volts = grid.calculate_power_flow(calculation_method=method, update_data=update, **settings)["node"]["u"]
+            return volts[:, port_bus - 1, model.port_phase - 1].T
+
+        return solve
+
+    return {method: solver(method) for method in ("iterative_current", "newton_raphson")}

@@ -1,0 +1,57 @@
+"""`doefed bench`."""
+
+import os
+import tempfile
+from datetime import datetime
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+PARTS = {
+    "load_flow": "kernels",
+    "envelopes": "kernels",
+    "dispatch": "kernels",
+    "whole_step": "kernels",
+    "sweep": "federations",
+    "scale": "federations",
+    "studies": "federations",
+    "week": "federations",
+    "methods": "quality",
+    "field": "quality",
+}
+USUAL = ("load_flow", "envelopes", "dispatch", "whole_step", "sweep")
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@click.command("bench")
+@click.argument("parts", metavar="[PART]...", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--quick", is_flag=True, help="Run the least that shows each part works. The figures mean little.")
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="[default: bench/DATE-TIME]")
+@click.option("--feeder", "feeders", multiple=True, type=FILE, help="An OpenDSS master file to add to `methods`.")
+@click.option("--study", "studies", multiple=True, type=FILE, help="A study for `studies` to time.")
+def command(
+    parts: tuple[str, ...], quick: bool, out: Path | None, feeders: tuple[Path, ...], studies: tuple[Path, ...]
+) -> None:
+    """Time doefed against its peers, and across sizes.
+
+    The usual parts are load_flow, envelopes, dispatch, whole_step and sweep.
+    Those that take many minutes run only by name: scale, studies, week, methods and field.
+    """
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    from doefed.bench import record  # numpy reads the number of threads when it is imported
+    from doefed.bench.tables import Options
+
+    implied = ("methods",) * bool(feeders) + ("studies",) * bool(studies)
+    out, measured = out or Path("bench", f"{datetime.now():%Y%m%d-%H%M%S}"), {}
+    if any(out.glob("bench.*")):
+        raise click.ClickException(f"{out} already holds benchmarks. Give another --out.")
+    out.mkdir(parents=True, exist_ok=True)
+    click.echo(f"{record.machine()}\n")
+    for part in dict.fromkeys(parts + implied or USUAL):
+        with tempfile.TemporaryDirectory(prefix="doefed-") as scratch:
+            benchmark = getattr(import_module(f"doefed.bench.{PARTS[part]}"), part)
+            measured[part] = benchmark(Options(quick, Path(scratch), feeders, studies))
+        click.echo(measured[part].markdown())
+        record.write(out, measured)
+    click.echo(f"Wrote {out / 'bench.html'}, with the tables beside it as Markdown and JSON.")
