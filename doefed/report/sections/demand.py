@@ -7,7 +7,7 @@ import numpy as np
 
 from doefed.report import words
 from doefed.report.accounts import Accounts
-from doefed.report.clock import furthest
+from doefed.report.clock import furthest, most
 from doefed.report.drawing import BLUE, GREY, INK, ORANGE, SKY, axis, limit, roomy, tint
 from doefed.report.parts import Chart, Json, Section, Table
 from doefed.report.run import Run
@@ -80,7 +80,7 @@ def _indoor(run: Run, accounts: Accounts | None) -> Chart:
     if accounts:
         traces = clock.fan(accounts.by_step["indoor_c"], BLUE)
     else:
-        traces = clock.band("Full range", coolest_c, warmest_c, BLUE, 0.4)
+        traces = [*clock.band("Full range", coolest_c, warmest_c, BLUE), clock.line("Warmest", warmest_c, BLUE, most)]
     return clock.chart("indoor", "Indoor temperature", caption, y, traces, shapes + _phases(run))
 
 

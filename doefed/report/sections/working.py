@@ -40,7 +40,8 @@ def _residuals(run: Run) -> Chart:
     ]
     caption = "The fleet's distance from its target after each round, drawn no lower than 0.000001 kW."
     caption += f" {len(shown)} of {len(solved):,} steps are shown." * (len(shown) < len(solved))
-    frame = layout(axis("Round"), axis("Residual (kW)", type="log"), hovermode="closest")
+    x = axis("Round", dtick=1 if rounds.max() < 10 else None)
+    frame = layout(x, axis("Residual (kW)", type="log"), hovermode="closest")
     return Chart("admm", "ADMM convergence", caption, traces, frame)
 
 
