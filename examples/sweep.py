@@ -7,9 +7,13 @@ import pandas as pd
 
 import doefed
 
-SHARES = (0.2, 0.4, 0.6)
+SHARES = (0.3, 0.6, 0.9)
 METHODS = ("certified", "sampled", "uniform", "static")
-SETTINGS = {"time.end": "2020-12-06T10:30:00+10:00", "federation.clusters": 1}
+SETTINGS = {
+    "time.end": "2020-12-06T10:30:00+10:00",
+    "feeder.source_pu": 1.04,  # a high tap, so that voltage limits the solar
+    "federation.clusters": 1,
+}
 
 
 def sweep(folder: Path, shares: tuple[float, ...] = SHARES, methods: tuple[str, ...] = METHODS) -> pd.DataFrame:
