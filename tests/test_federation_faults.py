@@ -77,7 +77,7 @@ def test_a_frozen_process_ends_a_plain_helics_run(site, name):
 def hang_after(seconds):
     """The federate is alive and answers HELICS, but its own work never ends."""
     return f"""
-        import time, helics
+        import time
         from doefed.federation.runtime import Federate
         go_to = Federate._go_to
         Federate._go_to = lambda self, ms: (go_to(self, ms), ms > {1000 * seconds} and time.sleep(1e6))
@@ -85,14 +85,15 @@ def hang_after(seconds):
 
 
 @pytest.mark.parametrize("name", ["recorder", slow("dra"), slow("households_0")])
-def test_a_federate_that_hangs_is_named_and_the_others_wait_idle(site, name):
+def test_a_federate_that_hangs_is_named(site, name):
     """Behind a recorder that hangs, households poll for its progress. A rack's patience is not lent to others."""
     here = site(LONG, federation=WATCHED, rtds={"mode": "shadow"})
     here.hook(name, hang_after(1000))
     run = here.doefed_run()
     here.await_steps(3)
-    households = here.process("households_0")
-    wait_until(lambda: households.cpu_percent(1) < 10, "the households to fall idle")
+    if name == "recorder":
+        households = here.process("households_0")
+        wait_until(lambda: households.cpu_percent(1) < 10, "the households to fall idle")
     run.fails(f". {name} has stalled", within_s=WATCHDOG_S + 20)
     here.assert_ended("failed", steps=3)
 

@@ -63,7 +63,7 @@ def network():
             subprocess.run(["ip", "netns", "delete", space], capture_output=True)
 
 
-@pytest.mark.parametrize("core", ["zmq", slow("tcp")])
+@pytest.mark.parametrize("core", ["zmq", slow("zmq_ss")])
 def test_three_hosts_give_the_tables_of_one(site, network, core):
     spread = site(5, federation={"hosts": HOSTS, "core": core})
     for run in network.start_all(spread).values():
@@ -133,8 +133,9 @@ def test_a_host_with_another_key_or_study_is_refused(site, network):
     here.assert_ended("failed")
 
 
-def test_listening_beyond_loopback_needs_a_key(site):
-    here = site(federation={"hosts": HOSTS})
+@pytest.mark.parametrize(("core", "account"), [("zmq", "set HELICS_BROKER_KEY"), slow("tcp", "set federation.core")])
+def test_hosts_need_a_key_and_a_zmq_core(site, core, account):
+    here = site(federation={"hosts": HOSTS, "core": core})
     write_runner(here.study)
-    here.start(SCRIPTS / "helics", "run", "--path", "runner-street.json").fails("set HELICS_BROKER_KEY")
+    here.start(SCRIPTS / "helics", "run", "--path", "runner-street.json").fails(account)
     here.assert_no_process()

@@ -84,11 +84,10 @@ class Card(threading.Thread):
         self.start()
 
     def run(self):
-        with self.server, self.server.accept()[0] as link, link.makefile("rb") as stream:
-            with suppress(ConnectionError):
-                while frame := stream.read(4 * 296):
-                    self.frames.append(struct.unpack(">296f", frame))
-                    link.sendall(struct.pack(">39f", *[240] * 39))
+        with self.server, self.server.accept()[0] as link, link.makefile("rb") as stream, suppress(ConnectionError):
+            while frame := stream.read(4 * 296):
+                self.frames.append(struct.unpack(">296f", frame))
+                link.sendall(struct.pack(">39f", *[240] * 39))
 
     def assert_left_safe(self):
         self.join(10)

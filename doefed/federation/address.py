@@ -14,6 +14,7 @@ from doefed.federation.roles import federates
 from doefed.study.keys import Study
 
 KEY_VARIABLE = "HELICS_BROKER_KEY"
+HELICS_LATER_S = 30  # HELICS gives up on a silent peer only after the watchdog, which can name it
 FREE_PORTS = range(20_000, 32_000, 50)  # below the range that the system hands out
 
 _claims: list[socket.socket] = []
@@ -26,6 +27,7 @@ class Address:
     port: int
     key: str
     broker_init: str
+    timeout: str
 
     @classmethod
     def of(cls, study: Study, folder: Path, host: str | None) -> Self:
@@ -34,6 +36,8 @@ class Address:
         core, port, key = keys.core or core, keys.port, os.environ.get(KEY_VARIABLE)
         count = len(federates(study))
         if keys.hosts:
+            if not core.startswith("zmq"):
+                raise InputError(f"Sub-brokers hang on the {core} core. For hosts, set federation.core to zmq.")
             hosts = {each.name: each for each in keys.hosts}
             if host not in hosts:
                 raise InputError(
@@ -41,7 +45,6 @@ class Address:
                     "Write them with `doefed runner`, and start each with `helics run`."
                 )
             interface, port, root = hosts[host].address, hosts[host].port, keys.hosts[0]
-            config["timeout"] = config["networktimeout"] = f"{round(keys.watchdog_s * 1000)}ms"
             if host != root.name:
                 config |= {"broker_address": root.address, "brokerport": root.port}
                 count = len(federates(study, host))
@@ -54,14 +57,17 @@ class Address:
             port = next((first for first in free if _claim(interface, first, ports)), candidates[0])
         if obstacle := _obstacle(interface, port, ports):
             raise RunError(f"{obstacle} The broker needs {ports} ports from {port}; choose another port or address.")
+        timeout = config.setdefault("timeout", f"{round(keys.watchdog_s) + HELICS_LATER_S}s")
         config |= {"federates": count, "local_interface": interface, "port": port, "portstart": port + 2}
+        config["reuse_address"] = core.startswith("tcp")  # or a port just closed by another run cannot be bound
         flags = [f"--{name}" if value is True else f"--{name}={value}" for name, value in config.items() if value]
-        return cls(core, interface, port, key or secrets.token_hex(16), " ".join(flags))
+        return cls(core, interface, port, key or secrets.token_hex(16), " ".join(flags), timeout)
 
     @property
     def environment(self) -> dict[str, str]:
         """All that a program's HELICS library needs to join."""
         core_init = f"--broker_address={self.interface} --brokerport={self.port} --local_interface={self.interface}"
+        core_init += f" --timeout={self.timeout}" + " --reuse_address" * self.core.startswith("tcp")
         return {
             "HELICS_CORE_TYPE": self.core,
             "HELICS_CORE_INIT_STRING": core_init,

@@ -22,7 +22,7 @@ from doefed.study.keys.running import Host
 
 ANSWER_S = 2.0
 FAREWELL_S = 0.3  # for an error to reach other programs before this one goes
-FINGERPRINT = "doefed_study"  # a HELICS global
+FINGERPRINT, FAILURE = "doefed_study", "doefed_failure"  # HELICS globals, each a JSON list of one string
 
 Pause = Callable[[float], None]
 
@@ -42,10 +42,11 @@ class Hub:
             patience_s, pause, helics.helicsCreateBroker, address.core, _broker_name(host), address.broker_init
         )
         if self._broker is None or not helics.helicsBrokerIsConnected(self._broker):
-            remedy = f"Give every host the same {KEY_VARIABLE}." if self.parent else "Check broker_configs/broker.json."
-            raise RunError(f"The broker could not start with `{address.broker_init}`. {remedy}")
-        if hosts and not self.parent:
-            helics.helicsBrokerSetGlobal(self._broker, FINGERPRINT, _fingerprint(study))
+            raise RunError(f"The broker could not start with `{address.broker_init}`. Check broker_configs/broker.json.")
+        if self.parent:
+            self._await_admission(self.parent)
+        elif hosts:
+            self._tell(FINGERPRINT, _fingerprint(study))
 
     def _await_parent(self, parent: Host) -> None:
         limit_s = self._study.federation.watchdog_s
@@ -59,16 +60,30 @@ class Hub:
             "(federation.watchdog_s). Start its runner file, and check the address and any firewall."
         )
 
-    def require_same_study(self) -> None:
-        while self.parent and not isinstance(theirs := self._ask("global_value", FINGERPRINT), str):
-            if not self.answers(self.parent.name):
-                raise RunError(f"Host {self.parent.name} has stopped answering.")
+    def _await_admission(self, parent: Host) -> None:
+        deadline = time.monotonic() + 5 * ANSWER_S
+        while not self._recall(FINGERPRINT):
+            if time.monotonic() > deadline:
+                raise RunError(f"Host {parent.name} refused this one. Give every host the same {KEY_VARIABLE}.")
             self._pause(0.1)
-        if self.parent and theirs != _fingerprint(self._study):
+
+    def require_same_study(self) -> None:
+        if self.parent and self._recall(FINGERPRINT) != _fingerprint(self._study):
             raise RunError(
                 f"Hosts {self._host} and {self.parent.name} differ in their study or their version of doefed. "
                 "Give every host the same."
             )
+
+    def check_other_hosts(self) -> None:
+        if self._study.federation.hosts and not self.parent and (failure := self._recall(FAILURE)):
+            raise RunError(failure)
+
+    def _tell(self, name: str, text: str) -> None:
+        helics.helicsBrokerSetGlobal(self._broker, name, json.dumps([text]))
+
+    def _recall(self, name: str) -> str:
+        answer = self._ask("global_value", name)
+        return str(answer[0]) if answer and isinstance(answer, list) else ""
 
     def _ask(self, target: str, question: str) -> Any:
         query = helics.helicsCreateQuery(target, question)
@@ -85,10 +100,13 @@ class Hub:
     def abort(self, message: str) -> None:
         """Tell external federates and other hosts why the run ends. The rest hear it from their supervisor."""
         keys = self._study.federation
-        if keys.hosts or any(each.external for each in keys.federates.values()):
-            text = f"On host {self._host}: {message}" if self._host else message
-            _within(FAREWELL_S, time.sleep, helics.helicsBrokerGlobalError, self._broker, 1, text.encode())
-            time.sleep(FAREWELL_S)
+        if self.parent:  # a global error goes down the tree of brokers, but not up
+            _within(FAREWELL_S, time.sleep, self._tell, FAILURE, f"On host {self._host}: {message}")
+        elif keys.hosts or any(each.external for each in keys.federates.values()):
+            _within(FAREWELL_S, time.sleep, helics.helicsBrokerGlobalError, self._broker, 1, message.encode())
+        else:
+            return
+        time.sleep(FAREWELL_S)
 
     def await_departures(self) -> None:
         """External federates and other hosts need the broker until they have left."""

@@ -70,6 +70,8 @@ class Federate:
         for message, record in introductions:
             self.send(message, record)
         self._wait(helics.helicsFederateEnterExecutingMode)
+        if helics.helicsFederateGetState(self._handle) != helics.HelicsFederateState.EXECUTION:
+            raise Consequence("HELICS ended the run before it began. The federates' logs say why.")
 
     def _go_to(self, ms: int) -> None:
         granted = self._wait(helics.helicsFederateRequestTime, ms / 1000)

@@ -23,6 +23,7 @@ class Watchdog:
 
     def check(self, pending: set[str], frozen: list[str]) -> None:
         """Raise RunError if a process has been frozen, or all have been still, for too long."""
+        self._hub.check_other_hosts()
         self._frozen = defaultdict(Stillness, {name: self._frozen[name] for name in frozen})
         if overdue := [name for name in frozen if self._frozen[name].seconds(None) > self._limit_s]:
             raise self._verdict(f"{listing(overdue)} is frozen")
