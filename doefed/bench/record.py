@@ -14,7 +14,7 @@ from doefed.bench.federations import WORK
 from doefed.bench.tables import Measured
 from doefed.report import drawing
 from doefed.report.parts import Chart, Page, Section, Table
-from doefed.report.writing import _html as html
+from doefed.report.writing import as_html
 from doefed.results.folder import LIBRARIES
 
 
@@ -42,7 +42,7 @@ def write(folder: Path, measured: dict[str, Measured]) -> None:
         header, *rows = each.cells()
         charts = _charts(name, each) if "step, ms" in header else []
         sections.append(Section(name, each.title, [each.method], charts, [Table(name, each.title, header, rows)]))
-    (folder / "bench.html").write_text(html(Page("Benchmarks", where, [], [], sections)), "utf-8")
+    (folder / "bench.html").write_text(as_html(Page("Benchmarks", where, [], [], sections)), "utf-8")
 
 
 def _charts(name: str, measured: Measured) -> list[Chart]:

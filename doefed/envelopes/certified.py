@@ -14,13 +14,13 @@ from doefed.envelopes.meeting import Needs, meet, meet_by_area
 from doefed.envelopes.search import Cuts, Search
 
 # In volts on a 230 V base, or % of a rating.
-CLEARANCE = 0.002  # the exact check must pass by this much, which covers single precision
-AIM = 0.02  # the allocation aims this far inside a limit
-WASTE = 0.1  # an answer that gives up PV and stops further inside than this is refined
+CLEARANCE = 0.03  # the exact check must pass by this much, for single precision and a peak beside the one found
+AIM = 0.05  # the allocation aims this far inside a limit
+WASTE = 0.13  # an answer that gives up PV and stops further inside than this is refined
 NEAR_MISS = 0.1  # one that fails by less is shrunk, and not allocated again
 COLLAPSE = 5.0  # asked of a limit whose worst corner has no load-flow solution
 
-PASSES, LARGE_PASSES, SHRINKINGS = 4, 1, 10
+PASSES, SHRINKINGS = 5, 10
 
 
 def certify(belief: Belief, concessions: Concessions, fairness: str = "proportional") -> Issued:
@@ -38,8 +38,10 @@ def certify(belief: Belief, concessions: Concessions, fairness: str = "proportio
     passes.give_up(at_preferred.facet[at_preferred.excess > 2 * promised + AIM])
     amounts, found = passes.run(most)
     if passes.broken(found).any():
-        if _worst(at_preferred) <= -CLEARANCE:
-            return _issue(belief, concessions, preferred, at_preferred)
+        for share in () if passes.hopeless.any() else np.linspace(0, 1, 11):  # a plain way out that the passes missed
+            narrow = concessions.to_preferred(share)
+            if _worst(there := Search(belief, concessions.regions(narrow), concessions.houses).worst()) <= -CLEARANCE:
+                return _issue(belief, concessions, narrow, there)
         passes.give_up(found.facet[passes.broken(found)])
         amounts, found = passes.run(most)
     return _issue(belief, concessions, amounts, found)
@@ -93,24 +95,36 @@ class _Passes:
     def run(self, most: Array) -> tuple[Array, Cuts]:
         if self.hopeless.any():
             most[OVERCOOL] = 0  # nobody is made to cool for a certificate that is not to be had
-        passes = PASSES if self.belief.grid.network.whole else LARGE_PASSES
-        for number in range(1, passes + 1):
+        for number in range(1, PASSES + 1):
             amounts, chosen = self._meet(self.concessions, most, self.cuts, self.cuts.excess + AIM)
             left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, amounts)
             self.binding = self.cuts.facet[chosen & (left > -2 * AIM)]
             found = self._search(amounts).worst(self.binding)
-            spare = -found.excess[np.isin(found.facet, self.binding)].min(initial=0) * amounts[CURTAIL:].any()
-            if number == passes or (_worst(found, ~self.hopeless[found.facet]) < NEAR_MISS and spare < WASTE):
-                break
+            unmet = number > 1 and (left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any()
+            last = number == PASSES or unmet
+            if last or self._near_enough(amounts, found):
+                shrunk, checked = self._shrunk(most, amounts, found)
+                if last or not (self.broken(checked).any() or (shrunk - amounts)[OVERCOOL].any()):
+                    break
             self.learn(found, amounts)
-        return self._shrunk(most, amounts, found)
+        return shrunk, checked
+
+    def _near_enough(self, amounts: Array, found: Cuts) -> bool:
+        """Whether shrinking should finish. In a large network, another pass would cost more than it saves."""
+        spare = -found.excess[np.isin(found.facet, self.binding)].min(initial=0) * amounts[CURTAIL:].any()
+        tight = _worst(found, ~self.hopeless[found.facet]) < NEAR_MISS and spare < WASTE
+        return tight or not self.belief.grid.network.whole
 
     def _shrunk(self, most: Array, amounts: Array, found: Cuts) -> tuple[Array, Cuts]:
         for number in range(SHRINKINGS):
             broken = found.take(self.broken(found))
             if not len(broken.facet):
                 break
-            need = np.where(broken.solved, broken.excess, np.maximum(broken.excess, COLLAPSE)) + AIM * 2**number
+            need = (
+                np.where(broken.solved, broken.excess, np.maximum(broken.excess, COLLAPSE))
+                + CLEARANCE
+                + (AIM - CLEARANCE) * 2**number
+            )
             more, _ = self._meet(self.concessions.after(amounts), most - amounts, broken, need)
             if not more.any():
                 break

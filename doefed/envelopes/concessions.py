@@ -28,7 +28,7 @@ CONCESSIONS = {
 # fmt: on
 NAMES = list(CONCESSIONS)
 SEGMENT, END, FIRST, LAST = (np.array(column) for column in zip(*CONCESSIONS.values(), strict=True))
-CURTAIL, SHED, OVERCOOL = (NAMES.index(name) for name in ("curtail", "shed", "overcool"))
+SPARE_IMPORT, CURTAIL, OVERCOOL = (NAMES.index(name) for name in ("spare_import", "curtail", "overcool"))
 ROOMS = [NAMES.index("room_to_cut"), NAMES.index("room_to_raise")]
 
 
@@ -91,10 +91,12 @@ class Concessions:
         """What is left to concede."""
         return replace(self, widest=self.regions(amounts), most=self.most - amounts)
 
-    def to_preferred(self) -> Array:
-        """The amounts that leave each house its preferred injection and no more."""
-        given = [k for k, name in enumerate(NAMES) if name.startswith(("spare", "room"))]
-        return self.most * np.isin(np.arange(len(NAMES)), given)[:, None]
+    def to_preferred(self, curtailed_share: float = 0.0) -> Array:
+        """The amounts that leave each house its preferred injection, less a share of its PV, and no more."""
+        amounts = self.most * np.array([name.startswith(("spare", "room")) for name in NAMES])[:, None]
+        amounts[CURTAIL] = curtailed_share * self.most[CURTAIL]
+        amounts[SPARE_IMPORT] = np.maximum(amounts[SPARE_IMPORT] - amounts[CURTAIL], 0)
+        return amounts
 
     def moves(self, amounts: Array) -> Array:
         """(2, 3, houses): how far each end of each segment moves in."""

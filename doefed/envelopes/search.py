@@ -14,6 +14,10 @@ from doefed.grid.limits import CURRENT
 CELLS = 400_000  # ports times cases in one batch
 CLIMBS = 6
 SETTLED = 0.004  # a climb ends when the gradient promises less than this
+ASIDE_RAD = 0.3  # of a voltage's two starts
+SECTOR_RAD = np.pi / FACETS  # a current or an unbalance has a start in every sector of this width
+BETWEEN_STARTS = 1 / np.cos(SECTOR_RAD / 2) - 1  # the most by which a peak between two starts can top them
+BETWEEN_FACETS = 1 / np.cos(SECTOR_RAD) - 1 + BETWEEN_STARTS
 LEAST_DOUBT = 0.05
 NO_FACETS = np.zeros(0, int)
 TRIAL_FROM_CELLS = 4000  # a larger batch is worth a rough load flow before the exact one
@@ -88,14 +92,22 @@ class Search:
             swing, which = self.regions.swing(slopes), limit[facets]
             estimate = self._facing(facets) + swing
             size = np.abs(self.y[self.limits.quantity[which]]) + swing
-            between_facets = np.where(self.limits.kind[which] >= CURRENT, size * (1 - np.cos(np.pi / FACETS)), 0)
+            between_facets = np.where(self.limits.kind[which] >= CURRENT, size * BETWEEN_FACETS, 0)
             near = wanted[facets] | (estimate + self.doubt * swing + between_facets > -0.1)
             if (unsure := near & ~wanted[facets]).sum() * len(self.centre.volts) > TRIAL_FROM_CELLS:
                 trial = self._trial(facets[unsure], slopes[:, :, unsure])
-                near[unsure] = ~(trial + (self.doubt**2 * swing + between_facets)[unsure] < -0.1)
+                near[unsure] = ~(trial + (self.doubt**2 * swing + between_facets)[unsure] < -0.2)
             if near.any():
-                parts.append(self._climb(facets[near], slopes[:, :, near], estimate[near]))
+                parts.append(self._highest(facets[near], estimate[near]))
         return Cuts.joined(parts)
+
+    def _highest(self, facets: Array, estimate: Array) -> Cuts:
+        """A quantity's size can peak more than once as its angle turns, so each facet is climbed from both sides."""
+        aside = np.where(self.limits.kind[self.grid.facets[0][facets]] < CURRENT, ASIDE_RAD, SECTOR_RAD / 2)
+        twice = np.tile(facets, 2)
+        cuts = self._climb(twice, self._centre_slopes(twice, np.append(aside, -aside)), np.tile(estimate, 2))
+        first, second = np.where(cuts.solved, cuts.excess, np.inf).reshape(2, -1)
+        return cuts.take(np.append(first >= second, first < second))
 
     def _nothing(self) -> Cuts:
         return Cuts(NO_FACETS, np.zeros(0), np.zeros((3, len(self.houses), 0), np.float32), np.zeros(0, bool))
@@ -117,9 +129,9 @@ class Search:
         """The facets that the triangle inequality does not clear."""
         limits, limit = self.limits, self.grid.facets[0]
         reach = (1 + doubt) * (self.reach[limits.quantity] + limits.ratio * self.reach[limits.reference]) + 0.1
+        reach += (np.abs(self.y[limits.quantity]) + reach) * BETWEEN_FACETS * (limits.kind >= CURRENT)
         facets = np.flatnonzero((self.centre_excess + reach > 0)[limit])
-        size = np.abs(self.y[limits.quantity]) + reach
-        return facets[self._facing(facets) + (reach + size * (1 - np.cos(np.pi / FACETS)))[limit[facets]] > 0]
+        return facets[self._facing(facets) + reach[limit[facets]] > 0]
 
     def _facing(self, facets: Array) -> Array:
         """The centre's excess, measured along each facet's direction."""
@@ -140,8 +152,8 @@ class Search:
         ]
         return sum(terms[1:], terms[0])
 
-    def _centre_slopes(self, facets: Array) -> Array:
-        limit, turn = (column[facets] for column in self.grid.facets)
+    def _centre_slopes(self, facets: Array, aside_rad: Array | float = 0.0) -> Array:
+        limit, turn = self.grid.facets[0][facets], self.grid.facets[1][facets] * np.exp(1j * aside_rad)
         y = [np.exp(1j * np.angle(self.y[self.limits.quantity[limit]])) * turn, self.y[self.limits.reference[limit]]]
         weights = self._weights(limit, self._columns(limit), y)
         return self.regions.slopes(loadflow.gradient(self.grid.network, self.centre, weights, iterations=0))
@@ -153,7 +165,8 @@ class Search:
             self.belief.source_scale * self.grid.transfer.idle[row[limit]] + (column * current_a).sum(axis=0)
             for row, column in zip((limits.quantity, limits.reference), columns, strict=False)
         ]
-        return limits.sign[limit] * np.abs(y[0]) - limits.ratio[limit] * np.abs(y[-1]) - self.belief.bound[limit], y
+        size = np.abs(y[0]) * (1 + BETWEEN_STARTS * (limits.kind[limit] >= CURRENT))
+        return limits.sign[limit] * size - limits.ratio[limit] * np.abs(y[-1]) - self.belief.bound[limit], y
 
     def _trial(self, facets: Array, slopes: Array) -> Array:
         """The excess at the corners that the slopes pick, after two iterations. Its error is of second order."""

@@ -31,7 +31,7 @@ def write_report(folders: Sequence[Path], out: Path | None = None, wishes: Wishe
     draft = out.with_name(f".report-{os.getpid()}.html")
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_text(_html(page), "utf-8", "replace")
+        draft.write_text(as_html(page), "utf-8", "replace")
         draft.replace(out)
     except OSError as error:
         raise cannot_write(out, error) from None
@@ -41,7 +41,7 @@ def write_report(folders: Sequence[Path], out: Path | None = None, wishes: Wishe
     return out
 
 
-def _html(page: Page) -> str:
+def as_html(page: Page) -> str:
     jinja = Environment(loader=FileSystemLoader(TEMPLATES), autoescape=True, undefined=StrictUndefined)
     jinja.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     explorers = [section.explorer for section in page.sections if section.explorer]

@@ -159,7 +159,7 @@ def _parquet(path: Path, parts: int, columns: Columns, text: Sequence[str]) -> I
     try:
         from pyarrow import parquet
     except ImportError:
-        raise InputError(f"{path} needs pyarrow. Install it with `pip install doefed[parquet]`.") from None
+        raise InputError(f"{path} needs pyarrow. Install it with `pip install pyarrow`.") from None
     for number in range(parts):
         with parquet.ParquetFile(path / f"part-{number:07}.parquet") as part:
             _check_columns(path, columns, part.schema_arrow.names)

@@ -1,0 +1,94 @@
+"""Seeded random feeders with random houses on them, and OpenDSS's own verdict on an operating point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from doefed.envelopes.concessions import Concessions
+from doefed.envelopes.grid import Belief, Grid
+from doefed.envelopes.regions import Preferences, Ranges
+from doefed.grid.circuit import Circuit
+from doefed.grid.model import Model
+from doefed.study.keys.network import Feeder
+
+LINE_A, AC_SLOPE = 70, 0.33
+THREE_WIRE = "New LineCode.c nphases=3 r1=0.5 x1=0.25 r0=1.6 x0=0.9 c1=0 c0=0 units=km"
+FOUR_WIRE = (
+    "New LineCode.c nphases=4 units=km rmatrix=[.55|.05 .55|.05 .05 .55|.05 .05 .05 .55]"
+    " xmatrix=[.75|.5 .75|.46 .5 .75|.43 .46 .5 .75] cmatrix=[0|0 0|0 0 0|0 0 0 0]"
+)
+
+
+def random_model(folder, rng, areas=1, poles=8, source_pu=1.0):
+    """Trees of poles under transformers on a medium-voltage line. Half have an explicit neutral."""
+    neutral = rng.random() < 0.5
+    wires, back = (".1.2.3.4", ".4") if neutral else ("", "")
+    script = [f"Set DefaultBaseFrequency=50\nNew Circuit.c basekv=11 bus1=mv0 pu={source_pu}"]
+    script.append(f"{FOUR_WIRE if neutral else THREE_WIRE} normamps={LINE_A}")
+    for a in range(1, areas + 1):
+        script.append(f"New Line.mv{a} bus1=mv{a - 1} bus2=mv{a} r1=3 x1=2 r0=6 x0=6 c1=0 c0=0")
+        script.append(
+            f"New Transformer.t{a} buses=[mv{a} a{a}p0{wires}] conns=[delta wye] kvs=[11 .42] kvas=[100 100] xhl=4"
+        )
+        script += [f"New Reactor.e{a} bus1=a{a}p0.4 phases=1 r=0.01 x=0"] * neutral
+        for p in range(1, poles + 1):
+            ends = f"bus1=a{a}p{rng.integers(max(p - 2, 0), p)}{wires} bus2=a{a}p{p}{wires}"
+            script.append(f"New Line.l{a}_{p} {ends} phases={3 + neutral} linecode=c length={rng.uniform(0.03, 0.07)}")
+            for k in range(2):
+                on = (
+                    f".1.2.3{back} phases=3 kv=.4"
+                    if rng.random() < 0.1
+                    else f".{rng.integers(1, 4)}{back} phases=1 kv=.23"
+                )
+                script.append(f"New Load.h{a}_{p}_{k} bus1=a{a}p{p}{on} kw=1")
+    (folder / "Master.dss").write_text("\n".join(script))
+    return Model(folder / "Master.dss")
+
+
+def belief_of(model, whole_up_to=600, **keys):
+    nominal_v = np.full(len(model.customers), 230.0)
+    return Belief(Grid.of(Circuit.of(model), model.customers, nominal_v, Feeder(**keys), whole_up_to))
+
+
+class Street(NamedTuple):
+    ranges: Ranges
+    houses: np.ndarray
+    wish: Preferences
+
+    def concessions(self, export_kw=10, import_kw=15):
+        limits_kw = (np.full(len(self.houses), float(kw)) for kw in (export_kw, import_kw))
+        return Concessions.of(self.ranges, self.houses, self.wish, *limits_kw, 0.1)
+
+
+def random_street(rng, count, pv_slope=0.0, reactive_kvar=0.0, most_pv_kw=9):
+    houses = np.flatnonzero(rng.random(count) < 0.7)
+    load_kw = np.sort(rng.uniform(0.2, 1.2, (2, count)), axis=0)[::-1]
+    pv_kw, ac_kw, rated_kw = most_pv_kw * rng.uniform(0.5, 1, len(houses)), rng.uniform(1, 2, len(houses)), 3
+    p_kw, q_kvar = -load_kw, -AC_SLOPE * load_kw
+    dark_kw = p_kw[:, houses] - ac_kw
+    rest_kvar = (AC_SLOPE - pv_slope) * dark_kw
+    each = np.ones(len(houses))
+    wish = Preferences(
+        *(dark_kw + pv_kw), *dark_kw, *np.sort(rest_kvar, axis=0), pv_slope * each, AC_SLOPE * each,
+        ac_kw, rated_kw - ac_kw, rated_kw - ac_kw, reactive_kvar * each,
+    )  # fmt: skip
+    p_kw[:, houses] += pv_kw - [[rated_kw], [0]]
+    q_kvar[:, houses] += pv_slope * pv_kw - [[AC_SLOPE * rated_kw], [0]]
+    return Street(Ranges(*p_kw, *q_kvar), houses, wish)
+
+
+def in_opendss(model, s_kva):
+    """The lowest and highest voltage, the highest current in % of its rating, and the worst unbalance in %."""
+    volts, dss, loading, unbalance = model.solve(s_kva), model.dss, [], []
+    for line in dss.Lines:
+        if line.Name().startswith("l"):
+            amps = np.asarray(dss.CktElement.Currents()).view(complex).reshape(2, -1)[0]
+            loading.append(max(*np.abs(amps), abs(amps[:3].sum())) / LINE_A)
+    for _ in dss.Transformers:
+        loading.append(np.reshape(dss.CktElement.CurrentsMagAng()[::2], (2, -1))[1].max() / (100 / 0.42 / 3**0.5))
+    for bus in dss.Circuit.AllBusNames():
+        if bus.startswith("a") and not bus.endswith("p0"):
+            dss.Circuit.SetActiveBus(bus)
+            _, positive, negative = dss.Bus.SeqVoltages()
+            unbalance.append(negative / positive)
+    return volts.min(), volts.max(), 100 * max(loading), 100 * max(unbalance)
