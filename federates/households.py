@@ -8,7 +8,7 @@ from doefed.dispatch.records import RESPOND, Flexibility
 from doefed.dispatch.schedule import Schedule
 from doefed.envelopes.polygons import Faces
 from doefed.federation import messages
-from doefed.federation.peers import Plants, own_envelopes
+from doefed.federation.peers import Plants, broadcast, own_envelopes
 from doefed.federation.runtime import INJECTIONS_TICK, OFFER_TICK, RANGES_TICK, Federate, run
 from doefed.houses.cluster import Cluster
 from doefed.houses.population import Population
@@ -60,7 +60,7 @@ def negotiate(federate: Federate, planner: Planner, flexibility: Flexibility, st
     federate.send(messages.OFFER, planner.offer(flexibility), step)
     for number in count(1):
         federate.before(step, OFFER_TICK + 2 * number)
-        [signal] = federate.receive_each(messages.SIGNAL, step, number)
+        signal = broadcast(federate, step, number)
         if signal.action != RESPOND:
             break
         federate.send(messages.REPLY, planner.respond(signal), step, number)

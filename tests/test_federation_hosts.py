@@ -63,7 +63,7 @@ def network():
             subprocess.run(["ip", "netns", "delete", space], capture_output=True)
 
 
-@pytest.mark.parametrize("core", ["zmq", slow("zmq_ss")])
+@pytest.mark.parametrize("core", ["zmq", slow("zmq_ss"), slow("tcp"), slow("tcp_ss")])
 def test_three_hosts_give_the_tables_of_one(site, network, core):
     spread = site(5, federation={"hosts": HOSTS, "core": core})
     for run in network.start_all(spread).values():
@@ -104,6 +104,18 @@ def test_a_fault_on_one_host_is_named_on_all(site, network, name, act, account):
 
 
 @pytest.mark.slow
+def test_the_death_of_a_hosts_broker_ends_the_run_on_the_others(site, network):
+    here = site(LONG, federation=KEYS)
+    runs, steps = network.start_all(here), here.await_steps(4)
+    [broker] = [each for each in here.processes() if each.cmdline()[-2:] == ["street", "broker"]]
+    broker.kill()
+    runs.pop("street").ends(within_s=10)
+    for run in runs.values():
+        run.fails("Host street does not answer", within_s=WATCHDOG_S + 25)
+    here.assert_ended("failed", steps=steps)
+
+
+@pytest.mark.slow
 def test_a_host_may_wait_longer_than_the_watchdog_while_a_rack_sets_the_pace(site, network):
     """Households get two steps ahead, and then have nothing to do for 15 s."""
     here = site(4, time={"sample_s": 150}, rtds={"mode": "shadow", "speed": 20}, federation=KEYS)
@@ -133,9 +145,8 @@ def test_a_host_with_another_key_or_study_is_refused(site, network):
     here.assert_ended("failed")
 
 
-@pytest.mark.parametrize(("core", "account"), [("zmq", "set HELICS_BROKER_KEY"), slow("tcp", "set federation.core")])
-def test_hosts_need_a_key_and_a_zmq_core(site, core, account):
-    here = site(federation={"hosts": HOSTS, "core": core})
+def test_listening_beyond_loopback_needs_a_key(site):
+    here = site(federation={"hosts": HOSTS})
     write_runner(here.study)
-    here.start(SCRIPTS / "helics", "run", "--path", "runner-street.json").fails(account)
+    here.start(SCRIPTS / "helics", "run", "--path", "runner-street.json").fails("set HELICS_BROKER_KEY")
     here.assert_no_process()

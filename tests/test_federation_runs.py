@@ -172,6 +172,20 @@ def test_every_socket_is_on_loopback_and_the_results_folder_is_held(site, core):
     assert here.summary()["status"] == "running"
 
 
+@pytest.mark.slow
+def test_a_week_finishes_with_flat_memory(site):
+    week = 7 * 288
+    here = site(week, time={"sample_s": 150}, profiles={"repeat": True}, results={"detail": "totals"})
+    run, resident_mb = here.helics_run(), []
+    for day in range(1, 7):
+        here.await_steps(288 * day)
+        resident_mb.append(sum(process.memory_info().rss for process in here.processes()) / 1e6)
+    run.succeeds()
+    assert len(here.rows("steps")) == week
+    assert max(resident_mb) < 1.05 * resident_mb[0], resident_mb
+    print("MB at the end of each day:", resident_mb)
+
+
 def venv_with(here, requirement):
     """A venv that holds this doefed alone, and borrows its dependencies from the one that runs the tests."""
     venv = here.folder / "venv"

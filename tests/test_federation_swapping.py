@@ -30,6 +30,11 @@ def replacing(*names, **keys):
     return {"federates": {name: COMMANDS[name] for name in names}, **keys}
 
 
+def broker_environment(here):
+    wait_until((here.results / "broker.env").exists, "broker.env")
+    return dict(word.split("=", 1) for word in shlex.split((here.results / "broker.env").read_text()))
+
+
 def test_the_example_replaces_feeder_and_dnsp_and_adds_helics_apps(site):
     here = site(3, demand_response=EXAMPLE["demand_response"], federation=EXAMPLE["federation"])
     for name in ("feeder_0", "dnsp_0"):
@@ -63,9 +68,8 @@ def test_the_example_replaces_feeder_and_dnsp_and_adds_helics_apps(site):
 def test_an_external_federate_is_waited_for_and_needs_the_key(site):
     here = site(federation={"federates": {"dnsp_0": {"external": True}}})
     run, joining = here.doefed_run(), here.results / "broker.env"
-    wait_until(joining.exists, "broker.env")
+    environment = broker_environment(here)
     assert joining.stat().st_mode & 0o077 == 0
-    environment = dict(word.split("=", 1) for word in shlex.split(joining.read_text()))
     stranger = here.start(sys.executable, "simple_dnsp.py", **environment | {"HELICS_BROKER_KEY": "another"})
     assert stranger.ends() != 0
     assert "key" in stranger.output()
@@ -73,6 +77,18 @@ def test_an_external_federate_is_waited_for_and_needs_the_key(site):
     run.succeeds()
     here.assert_ended("complete", steps=2)
     assert not joining.exists()
+
+
+@pytest.mark.slow
+@posix_only
+def test_the_death_of_an_external_federate_is_caught_by_the_watchdog(site):
+    here = site(LONG, federation={"federates": {"dnsp_0": {"external": True}}, "watchdog_s": WATCHDOG_S})
+    run = here.doefed_run()
+    external = here.start(sys.executable, "simple_dnsp.py", **broker_environment(here))
+    steps = here.await_steps(3)
+    external.process.kill()
+    run.fails(". dnsp_0 has stalled")
+    here.assert_ended("failed", steps=steps)
 
 
 def spoiling(key, tag, change):
@@ -129,7 +145,7 @@ def test_a_replacement_that_breaks_down_is_named(site, ending, account):
     [
         ("no-such-program --fast", "feeder_0: its command, no-such-program --fast, cannot start"),
         ("{python} simple_dnsp.py", "dnsp_0"),
-        ("helics_player setpoint.txt --name feeder_0", "feeder_0/"),
+        ("helics_player setpoint.txt --name feeder_0", "feeder_0/voltages, feeder_0/head has no publisher"),
     ],
 )
 def test_a_command_that_is_no_such_federate_is_named(site, command, account):
@@ -147,3 +163,36 @@ def test_nothing_that_a_command_started_outlives_a_death(site, name):
     here.process(name).kill()
     run.fails(f"{name} was killed", within_s=10)
     here.assert_ended("failed", steps=steps)
+
+
+AGGREGATOR = """
+import json, sys, helics as h
+federate = h.helicsCreateValueFederateFromConfig(json.dumps({"name": "dra", "uninterruptible": True}))
+offer = federate.register_subscription("households_0/offer")
+signal, outcome = (federate.register_global_publication(f"dra/{key}", "double_vector") for key in ("signal", "outcome"))
+federate.enter_executing_mode()
+for step in range(2):
+    federate.request_time(300 * step + 29.003)
+    low_kw, high_kw = offer.vector[3:5]
+    h.helicsPublicationPublishVector(signal, [step, 1, *map(float, sys.argv[1:])])
+    h.helicsPublicationPublishVector(outcome, [step, 0, 2, offer.vector[-1], low_kw, low_kw, high_kw, 0, 0])
+federate.disconnect()
+"""
+
+
+def with_aggregator(site, signal):
+    here = site(federation={"federates": {"dra": {"command": f"{{python}} aggregator.py {signal}"}}})
+    (here.folder / "aggregator.py").write_text(AGGREGATOR)
+    return here
+
+
+@pytest.mark.slow
+def test_a_replacement_aggregator_takes_every_house_to_its_least(site):
+    here = with_aggregator(site, "2 0 -1").completed()
+    assert here.column("steps", "ac_kw") == pytest.approx(here.column("steps", "offer_min_kw"), abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("signal", "fault"), [("2 0", "the wrong length"), ("7 0 0", "the unknown action 7")])
+def test_a_bad_signal_is_named(site, signal, fault):
+    with_aggregator(site, signal).doefed_run().fails(f"dra/signal has {fault}")

@@ -6,7 +6,7 @@ import secrets
 import socket
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from doefed.errors import InputError, RunError, suggest
 from doefed.federation.configs import read_config
@@ -16,6 +16,8 @@ from doefed.study.keys import Study
 KEY_VARIABLE = "HELICS_BROKER_KEY"
 HELICS_LATER_S = 30  # HELICS gives up on a silent peer only after the watchdog, which can name it
 FREE_PORTS = range(20_000, 32_000, 50)  # below the range that the system hands out
+# A tcp core hangs on a message larger than its buffer, and cannot bind a port that another run has just closed.
+TCP = {"maxsize": 1 << 24, "reuse_address": True}
 
 _claims: list[socket.socket] = []
 
@@ -27,7 +29,7 @@ class Address:
     port: int
     key: str
     broker_init: str
-    timeout: str
+    core_init: str
 
     @classmethod
     def of(cls, study: Study, folder: Path, host: str | None) -> Self:
@@ -36,8 +38,6 @@ class Address:
         core, port, key = keys.core or core, keys.port, os.environ.get(KEY_VARIABLE)
         count = len(federates(study))
         if keys.hosts:
-            if not core.startswith("zmq"):
-                raise InputError(f"Sub-brokers hang on the {core} core. For hosts, set federation.core to zmq.")
             hosts = {each.name: each for each in keys.hosts}
             if host not in hosts:
                 raise InputError(
@@ -57,24 +57,26 @@ class Address:
             port = next((first for first in free if _claim(interface, first, ports)), candidates[0])
         if obstacle := _obstacle(interface, port, ports):
             raise RunError(f"{obstacle} The broker needs {ports} ports from {port}; choose another port or address.")
-        timeout = config.setdefault("timeout", f"{round(keys.watchdog_s) + HELICS_LATER_S}s")
-        config |= {"federates": count, "local_interface": interface, "port": port, "portstart": port + 2}
-        config["reuse_address"] = core.startswith("tcp")  # or a port just closed by another run cannot be bound
-        flags = [f"--{name}" if value is True else f"--{name}={value}" for name, value in config.items() if value]
-        return cls(core, interface, port, key or secrets.token_hex(16), " ".join(flags), timeout)
+        shared = {"local_interface": interface, "timeout": f"{round(keys.watchdog_s) + HELICS_LATER_S}s"}
+        shared |= TCP if core.startswith("tcp") else {}
+        broker_init = _flags(shared | config | {"federates": count, "port": port, "portstart": port + 2})
+        core_init = _flags(shared | {"broker_address": interface, "brokerport": port})
+        return cls(core, interface, port, key or secrets.token_hex(16), broker_init, core_init)
 
     @property
     def environment(self) -> dict[str, str]:
         """All that a program's HELICS library needs to join."""
-        core_init = f"--broker_address={self.interface} --brokerport={self.port} --local_interface={self.interface}"
-        core_init += f" --timeout={self.timeout}" + " --reuse_address" * self.core.startswith("tcp")
         return {
             "HELICS_CORE_TYPE": self.core,
-            "HELICS_CORE_INIT_STRING": core_init,
+            "HELICS_CORE_INIT_STRING": self.core_init,
             "HELICS_BROKER_ADDRESS": self.interface,
             "HELICS_BROKER_PORT": str(self.port),
             KEY_VARIABLE: self.key,
         }
+
+
+def _flags(settings: dict[str, Any]) -> str:
+    return " ".join(f"--{name}" if value is True else f"--{name}={value}" for name, value in settings.items() if value)
 
 
 def _claim(interface: str, first: int, count: int) -> bool:

@@ -6,6 +6,7 @@ import os
 import socket
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -36,13 +37,16 @@ class Hub:
         self.parent = hosts[0] if hosts and host != hosts[0].name else None
         if self.parent:
             self._await_parent(self.parent)
+        warnings.filterwarnings("ignore", "This function will return a JSON object")  # of a query with no answer yet
         os.environ[KEY_VARIABLE] = address.key
         patience_s = max(study.federation.watchdog_s, 5 * ANSWER_S)
         self._broker = _within(
             patience_s, pause, helics.helicsCreateBroker, address.core, _broker_name(host), address.broker_init
         )
         if self._broker is None or not helics.helicsBrokerIsConnected(self._broker):
-            raise RunError(f"The broker could not start with `{address.broker_init}`. Check broker_configs/broker.json.")
+            raise RunError(
+                f"The broker could not start with `{address.broker_init}`. Check broker_configs/broker.json."
+            )
         if self.parent:
             self._await_admission(self.parent)
         elif hosts:

@@ -115,7 +115,7 @@ class Member:
 
     def fail(self, error: BaseException) -> NoReturn:
         """Tell the broker, and wait to be stopped: on any exit code but 0, `helics run` kills all where they stand."""
-        distance = {BadMessage: 1, Consequence: 2}.get(type(error), 0)
+        distance = 2 if isinstance(error, Consequence) else int(isinstance(error, BadMessage))
         message = str(error) if distance else f"{self.name}: {describe(error)}"
         with suppress(OSError):
             print(message, file=sys.stderr, flush=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from doefed.arrays import Array
+from doefed.dispatch.records import CLOSE, RESPOND, THERMOSTAT, Signal
 from doefed.envelopes.issued import Status
 from doefed.envelopes.polygons import Faces, Polygons
 from doefed.errors import listing
@@ -61,6 +62,17 @@ class Plants:
             published = self._federate.is_published(key)
             parts.append(self._federate.receive(key, messages.STATUS, (step, 0), count) if published else silent)
         return joined(parts)
+
+
+def broadcast(federate: Federate, step: int, round: int) -> Signal:
+    """The aggregator's signal for a round."""
+    [signal], study = federate.receive_each(messages.SIGNAL, step, round), federate.study
+    if signal.action not in (THERMOSTAT, RESPOND, CLOSE):
+        raise bad_message(messages.SIGNAL.key, f"has the unknown action {signal.action:g}")
+    due = min(study.demand_response.horizon_steps, study.time.steps - step) if signal.action == RESPOND else 1
+    if len(signal.value) != due:
+        raise bad_message(messages.SIGNAL.key, f"has the wrong length: {len(signal.value)} values, where {due} are due")
+    return signal
 
 
 def own_envelopes(federate: Federate, houses: Roster, step: int) -> Polygons:

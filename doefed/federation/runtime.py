@@ -18,7 +18,7 @@ import psutil
 from helics import capi
 
 from doefed.arrays import Array
-from doefed.errors import InputError
+from doefed.errors import InputError, listing
 from doefed.federation import messages
 from doefed.federation.configs import expand, federate_config, peers
 from doefed.federation.member import POLL_S, BadMessage, Consequence, Member, serve
@@ -52,6 +52,7 @@ class Federate:
             entry["key"]: helics.helicsFederateGetInputByTarget(self._handle, entry["key"])
             for entry in config["subscriptions"]
         }
+        self._required = [entry["key"] for entry in config["subscriptions"] if entry.get("required")]
         self._waited_s, self._sent_bytes, self._received_bytes = 0.0, 0, 0
 
     def _wait(self, call: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,10 +67,15 @@ class Federate:
 
     def introduce(self, *introductions: tuple[Message[Any], Any]) -> None:
         """Publish what holds for the whole run, and go to time 0, where the others' can be read."""
-        self._wait(helics.helicsFederateEnterInitializingMode)
-        for message, record in introductions:
-            self.send(message, record)
-        self._wait(helics.helicsFederateEnterExecutingMode)
+        try:
+            self._wait(helics.helicsFederateEnterInitializingMode)
+            for message, record in introductions:
+                self.send(message, record)
+            self._wait(helics.helicsFederateEnterExecutingMode)
+        except helics.HelicsException as error:  # which does not say which input it means
+            if "is required" in str(error) and (lacking := [k for k in self._required if not self.is_published(k)]):
+                raise bad_message(listing(lacking), f"has no publisher, and {self.member.name} needs it") from None
+            raise
         if helics.helicsFederateGetState(self._handle) != helics.HelicsFederateState.EXECUTION:
             raise Consequence("HELICS ended the run before it began. The federates' logs say why.")
 
@@ -121,8 +127,8 @@ class Federate:
         return interfaces[key]
 
     def send(self, message: Message[Record], record: Record, index: int = 0, round: int = 0) -> None:
-        own = {"cluster": [self.number], "part": [self.number], "federate": [self.member.name]}
-        publication = self._interface(self._publications, expand(message.key, own)[0])
+        key = message.key.format(cluster=self.number, part=self.number, federate=self.member.name)
+        publication = self._interface(self._publications, key)
         value = message.encode((index, round), record)
         if isinstance(value, str):
             helics.helicsPublicationPublishString(publication, value)

@@ -97,31 +97,40 @@ class ResultsFolder:
         present, earlier = [name for name in OURS if (self.path / name).exists()], self.summary()
         if present and not earlier:
             raise InputError(f"{self.path} has {listing(present)} but no results of doefed's. Give another --out.")
+        if earlier.get("status") == "running":
+            self._cut_back()
+            self.mark("failed", "Its processes were killed before they could close it.")
         if present:
             stamp = "".join(filter(str.isalnum, str(earlier.get("started", "run"))[:19]))
             aside = next(path for n in count(1) if not (path := self.path / "earlier" / f"{stamp}-{n}").exists())
             aside.mkdir(parents=True)
             for name in sorted(present, key=lambda name: name == "summary.json"):
-                (self.path / name).rename(aside / name)
+                with suppress(FileNotFoundError):  # a table with no whole row has been cut away
+                    (self.path / name).rename(aside / name)
 
     def mark(self, status: str, error: str) -> None:
         self.write_summary(self.summary() | {"status": status, "error": error})
 
     def close(self, status: str, error: str) -> None:
-        """Cut every table back to its last whole step, and record how the run ended."""
+        """Record how the run ended."""
         self._lock.unlink(missing_ok=True)
         (self.path / BROKER_FILE).unlink(missing_ok=True)
-        written = self.summary()["written"]
-        for table in TABLES:
-            with suppress(FileNotFoundError):
-                os.truncate(self.path / f"{table}.csv", written.get(f"{table}.csv", 0))
-                if f"{table}.csv" not in written:
-                    (self.path / f"{table}.csv").unlink()
-            for part in sorted((self.path / f"{table}.parquet").glob("*.parquet"))[
-                written.get(f"{table}.parquet", 0) :
-            ]:
-                part.unlink()
+        self._cut_back()
         self.mark(status, error)
+
+    def _cut_back(self) -> None:
+        """To each table's last whole step."""
+        if (written := self.summary().get("written")) is None:
+            return
+        for table in TABLES:
+            path = self.path / f"{table}.csv"
+            if path.name not in written:
+                path.unlink(missing_ok=True)
+            elif path.exists() and path.stat().st_size > written[path.name]:
+                os.truncate(path, written[path.name])
+            parts = sorted((self.path / f"{table}.parquet").glob("*.parquet"))
+            for part in parts[written.get(f"{table}.parquet", 0) :]:
+                part.unlink()
 
 
 def cannot_write(path: Path, error: OSError) -> RunError:
