@@ -78,9 +78,14 @@ class Regions:
     def half(self) -> Array:
         return (self.high - self.low) / 2
 
-    def slopes(self, gradient: Array, customers: Array | slice = slice(None)) -> Array:
+    def slopes(self, gradient: Array) -> Array:
         """(3, customers, cases): (customers, cases) gradients along each segment."""
-        return dot(self.direction[:, customers, None].astype(gradient.dtype), gradient[customers])
+        slopes = np.empty((3, *gradient.shape), gradient.real.dtype)
+        slopes[REACTIVE] = gradient.imag
+        for segment in (PV, COOLING):  # each goes 1 along P
+            np.multiply(slopes[REACTIVE], self.direction[segment, :, None].imag.astype(slopes.dtype), slopes[segment])
+            slopes[segment] += gradient.real
+        return slopes
 
     def swing(self, slopes: Array) -> Array:
         """For each case, how far the worst corner is above the centre."""

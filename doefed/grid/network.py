@@ -66,7 +66,7 @@ class Network:
             nodes = self._live[zone[self._live] == number]
             self._areas.append(Area(np.flatnonzero(self.port_area == number), nodes, _factorise(self._y, nodes)))
         self._couple()
-        self._blocks = [(a.ports, self._local(a, self._ports[a.ports]).astype(dtype)) for a in self._areas]
+        self._blocks = [(_indexer(a.ports), self._local(a, self._ports[a.ports]).astype(dtype)) for a in self._areas]
 
     def _solve(self, current_a: Array) -> Array:
         volts = np.zeros(current_a.shape, complex)
@@ -145,6 +145,11 @@ class Network:
             return per_va * 1000
         weights = (1000 * self.port_share).astype(per_va.real.dtype)
         return sparse.csr_array((weights, (self.port_customer, np.arange(len(weights))))) @ per_va
+
+
+def _indexer(ports: Array) -> Array | slice:
+    """A slice where it can be, which indexes without copying."""
+    return slice(ports[0], ports[-1] + 1) if ports[-1] - ports[0] + 1 == len(ports) else ports
 
 
 def _factorise(y: Any, nodes: Array) -> Any:
