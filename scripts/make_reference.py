@@ -113,7 +113,7 @@ def master_text() -> str:
 def place_customers(seed: int, doe_houses: int = DOE_HOUSES) -> dict[str, Array]:
     """A DOE house on every marked pole, the other DOE houses on marked poles too, and non-DOE houses anywhere."""
     rng = stream(seed, "reference placement")
-    names, poles, phases = map(np.array, zip(*HOUSES, strict=True))
+    names, poles, _ = map(np.array, zip(*HOUSES, strict=True))
     kind = np.full(len(names), "passive", dtype=object)
     kind[names == "house38"] = "doe"  # the paper's example house
     for pole in sorted(set(DOE_POLES) - set(poles[kind == "doe"])):

@@ -23,8 +23,8 @@ def points(rng, model, street, polygons):
     slopes = np.transpose(
         [model.solve(centre + n) - base_v + 1j * (model.solve(centre + 1j * n) - base_v) for n in nudges]
     )
-    by_phase = [np.exp(2j * np.pi * rng.random(4))[model.port_phase[np.unique(model.port_customer, return_index=True)[1]]]
-                for _ in range(30)]  # fmt: skip
+    phase = model.port_phase[np.unique(model.port_customer, return_index=True)[1]]
+    by_phase = np.exp(2j * np.pi * rng.random((30, 4)))[:, phase]
     for directions in (*slopes, *-slopes, *by_phase, np.ones(len(centre)), -np.ones(len(centre))):
         yield np.array([each[dot(each, way).argmax()] for each, way in zip(corners, directions, strict=True)])
     for _ in range(20):

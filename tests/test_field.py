@@ -38,9 +38,11 @@ def invcontrol_kva(source_pu):
     for line in (
         *street(source_pu),
         *systems,
-        f"New XYCurve.var npts=6 xarray={[v / 230 for v in (100, 207, 220, 240, 258, 400)]} yarray=[.44 .44 0 0 -.6 -.6]",
+        f"New XYCurve.var npts=6 xarray={[v / 230 for v in (100, 207, 220, 240, 258, 400)]}"
+        " yarray=[.44 .44 0 0 -.6 -.6]",
         f"New XYCurve.watt npts=4 xarray={[v / 230 for v in (100, 253, 260, 400)]} yarray=[1 1 .2 .2]",
-        "New InvControl.c CombiMode=VV_VW vvc_curve1=var voltwatt_curve=watt RefReactivePower=VARMAX VoltwattYAxis=PMPPPU"
+        "New InvControl.c CombiMode=VV_VW vvc_curve1=var voltwatt_curve=watt RefReactivePower=VARMAX"
+        " VoltwattYAxis=PMPPPU"
         " VarChangeTolerance=0.0001 ActivePChangeTolerance=0.0001 VoltageChangeTolerance=0.00001 deltaQ_factor=.1"
         " deltaP_factor=.05",
         "Set MaxControlIter=2000 tolerance=1e-8",
@@ -115,7 +117,7 @@ def test_the_dnsp_finds_those_who_disobey_and_no_other():
 def test_feedback_holds_the_limit_that_a_misled_dnsp_breaks(tmp_path, wrong, metered_share):
     rows = "".join(f"2020-12-06T{hour}:00:00+10:00,1.01\n" for hour in (11, 12))
     (tmp_path / "up.csv").write_text(f"time,source_pu\n{rows}")
-    (tmp_path / "m.dss").write_text(f'Redirect "{ROOT}/feeder/Master.dss"\nBatchEdit Line..* length=12\n')
+    (tmp_path / "m.dss").write_text((ROOT / "feeder/Master.dss").read_text().replace("length=4", "length=1"))
     value = {"upstream": tmp_path / "up.csv", "dnsp_model": tmp_path / "m.dss", "wrong_phase_share": 0.5}[wrong]
     keys = f"field.{wrong}={value}", f"field.metered_share={metered_share}", "time.start=2020-12-06T11:20:00+10:00"
     highest_v = {}

@@ -112,3 +112,8 @@ def test_newer_results_are_refused(tmp_path):
     (tmp_path / "summary.json").write_text(json.dumps(summary | {"format": 2}))
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
         Results(tmp_path)
+
+
+def test_names_that_are_all_numbers_stay_text(tmp_path, monkeypatch):
+    monkeypatch.setitem(globals(), "NAMES", ["007", "12", "1e3"])
+    assert write(tmp_path).table("meters")["customer"][:3].tolist() == ["007", "12", "1e3"]

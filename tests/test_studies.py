@@ -103,12 +103,13 @@ def test_many_feeders_do_not_depend_on_their_split(tmp_path):
 @pytest.mark.parametrize(
     "name", [name if "/J/" in name else pytest.param(name, marks=pytest.mark.slow) for name in LV_FEEDERS]
 )
-def test_the_checker_finds_no_excess_on_a_public_feeder(shared, tmp_path, name, hold):
+def test_neither_checker_nor_audit_finds_an_excess_on_a_public_feeder(shared, tmp_path, name, hold):
     master = shared / "data/feeders" / name
     write_feeder_study(tmp_path, master, Choices(0.6, 1))
     summary = Inline(study_of(f"profiles.hold={hold}", file=tmp_path / "study.toml")).run(tmp_path / "results")
     assert summary["figures"]["certified_steps"] == 24
     assert check(shared, tmp_path / "results", master, "--every", "4")
+    assert audit_results(tmp_path / "results", opf=False).passed
 
 
 @pytest.mark.slow

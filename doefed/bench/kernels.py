@@ -82,14 +82,14 @@ def dispatch(options: Options) -> Measured:
     planners = {"doefed": run.planner, "cvxpy for each house": peers.CvxpyPlanner(run.study, run.cluster.thermal)}
     calls = {name: partial(_dispatch, run, planner, 0, flexibility) for name, planner in planners.items()}
     rows = _against_first(alternately(dict(calls), 1 if options.quick else 15))
-    rounds = [call() for call in calls.values()]
+    rounds: list[float] = [call() for call in calls.values()]
     for horizon in (12,) if options.quick else (12, 36):
         keys = {"demand_response.horizon_steps": horizon}
         run = Inline(study_with(keys, 2 if options.quick else None, BUNDLE / "examples/heatwave.toml"))
         counts = [len(run.step(step).outcome.residual_kw) for step in range(run.study.time.steps)]
         ms = 1000 * run.spent_s["dispatch"] / np.count_nonzero(counts)
         rows.append({"": f"doefed, heatwave, horizon of {horizon}", "ms": ms})
-        rounds.append(sum(counts) / np.count_nonzero(counts))
+        rounds.append(float(sum(counts) / np.count_nonzero(counts)))
     for row, count in zip(rows, rounds, strict=True):
         row |= {"rounds": count, "µs a house a round": 1000 * row["ms"] / count / len(run.cluster.doe)}
     return Measured("Dispatch", "A step of 30 houses: the reference study's first, and the heatwave's mean.", rows)

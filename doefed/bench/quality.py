@@ -21,7 +21,7 @@ from doefed.study.keys.demand import FieldConditions
 METHODS = ("certified", "uniform", "sampled", "static")
 DOE_SHARE = 0.6
 FIELD = BUNDLE / "examples/field.toml"
-CONDITIONS = {
+CONDITIONS: dict[str, dict[str, Any]] = {
     "forecasts from the past": {"forecast": "past"},
     "upstream voltage ±1.5 %": {"upstream_swing_pct": 1.5},
     "impedances 10 % out": {"impedance_error_pct": 10},

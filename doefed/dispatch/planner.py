@@ -42,7 +42,7 @@ class Planner:
         self._last: Signal | None = None
         each = low_kw, high_kw, *flexibility.comfort_kw, thermal.rated_kw, flexibility.thermostat_kw
         sums = total(np.array([*each, 1 / self._curvature, self._free_kw, self._plan_kw[0]]))
-        return Offer(len(low_kw), *sums, total(baseline_kw))
+        return Offer._make([len(low_kw), *sums, total(baseline_kw)])
 
     def respond(self, signal: Signal) -> Reply:
         return self._paper(signal) if self._study.demand_response.method == "paper" else self._exact(signal)

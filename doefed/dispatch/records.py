@@ -20,7 +20,7 @@ def total(values: Array) -> Array:
 
 def summed(records: list[Sums]) -> Sums:
     """The clusters' sums, added up."""
-    return type(records[0])(*(sum(column) for column in zip(*records, strict=True)))
+    return type(records[0])._make(sum(column) for column in zip(*records, strict=True))
 
 
 class Flexibility(NamedTuple):

@@ -83,7 +83,7 @@ class Polygons:
         return np.minimum(least, implied * np.abs(direction) ** 2)
 
     def bounded(self) -> Array:
-        return np.isfinite([self.support(np.full(len(self), axis)) for axis in AXES]).all(axis=0)
+        return np.isfinite(np.max([self.support(np.full(len(self), axis)) for axis in AXES], axis=0))
 
     def corners(self, house: int) -> Array:
         """One bounded polygon's vertices, anticlockwise."""

@@ -66,7 +66,12 @@ class Cluster:
         p_kw, dark_kw = wanted_kva.real, wanted_kva.real - outlook.pv_kw
         rest_kvar = wanted_kva.imag - self._pv_slope * p_kw
         return Preferences(
-            *(end(values, axis=0) for values in (p_kw, dark_kw, rest_kvar) for end in (np.min, np.max)),
+            p_low_kw=p_kw.min(axis=0),
+            p_high_kw=p_kw.max(axis=0),
+            dark_low_kw=dark_kw.min(axis=0),
+            dark_high_kw=dark_kw.max(axis=0),
+            rest_low_kvar=rest_kvar.min(axis=0),
+            rest_high_kvar=rest_kvar.max(axis=0),
             pv_q_per_p=np.full(len(self.doe), self._pv_slope),
             ac_q_per_p=np.full(len(self.doe), self._ac_slope),
             ac_less_kw=self._preferred_kw,

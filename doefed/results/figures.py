@@ -85,7 +85,7 @@ class Figures:
         indoor_c, p_kw = account.indoor_c[doe], np.array([sample.s_kva.real for sample in step.samples])
         outside_c = np.maximum(self._band_c[0] - indoor_c, indoor_c - self._band_c[1])
         by_envelope_kw = account.curtailed_kw - account.inverter_loss_kw
-        totals = {"doe_pv_kw": total(account.pv_kw[doe]), "doe_curtailed_kw": total(by_envelope_kw[doe])}
+        totals = {"doe_pv_kw": float(total(account.pv_kw[doe])), "doe_curtailed_kw": float(total(by_envelope_kw[doe]))}
         self._add(
             degree_hours_outside_comfort=total(outside_c[outside_c > COMFORT_TOLERANCE_C]) * step_h,
             doe_pv_kwh=totals["doe_pv_kw"] * step_h,

@@ -146,13 +146,15 @@ def _csv(path: Path, size: int, columns: Columns, text: Sequence[str]) -> Iterat
         for chunk in pd.read_csv(
             io.BufferedReader(_FirstBytes(file, size)),
             usecols=None if columns is None else list(columns),
-            dtype={name: "category" for name in header if name in text},
+            dtype={name: str for name in header if name in text},
             keep_default_na=False,
             na_values=[""],
             chunksize=ROWS_AT_ONCE,
             low_memory=False,
         ):
-            yield chunk.assign(**{name: pd.to_numeric(chunk[name]) for name in chunk.columns if name not in text})
+            for name in chunk.columns:
+                chunk[name] = chunk[name].astype("category") if name in text else pd.to_numeric(chunk[name])
+            yield chunk
 
 
 def _parquet(path: Path, parts: int, columns: Columns, text: Sequence[str]) -> Iterator[pd.DataFrame]:

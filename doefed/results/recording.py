@@ -134,7 +134,7 @@ class Recording:
         feeders |= {name: self._tables.text("steps", feeders[name]) for name in ("envelope_status", "binding_limit")}
         # Of many feeders, a step shows the one nearest to a limit, and one that fell back before any other.
         dropped, excess = [kept.count("x") for kept in status.kept], np.nan_to_num(status.binding_excess, nan=-np.inf)
-        worst = np.lexsort([dropped, excess, status.envelope_status == "fallback"])[-1]
+        worst = np.lexsort([np.array(dropped), excess, status.envelope_status == "fallback"])[-1]
         columns |= {name: column[worst : worst + 1] for name, column in feeders.items()}
         columns |= {"distrusted": status.distrusted.sum(), "phase": PHASES[int(outcome.phase)]}
         columns |= {name: getattr(outcome, name) for name in ("offer_min_kw", "offer_max_kw", "shortfall_kw")}
