@@ -63,7 +63,7 @@ def network():
             subprocess.run(["ip", "netns", "delete", space], capture_output=True)
 
 
-@pytest.mark.parametrize("core", ["zmq", slow("zmq_ss"), slow("tcp"), slow("tcp_ss")])
+@pytest.mark.parametrize("core", ["zmq", slow("zmq_ss"), slow("tcp")])
 def test_three_hosts_give_the_tables_of_one(site, network, core):
     spread = site(5, federation={"hosts": HOSTS, "core": core})
     for run in network.start_all(spread).values():

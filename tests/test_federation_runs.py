@@ -156,7 +156,7 @@ def test_the_aggregator_learns_sums_and_nothing_about_one_house(site):
     assert not np.isclose(numbers[:, None], np.concatenate(private), rtol=0, atol=1e-6).any()
 
 
-@pytest.mark.parametrize("core", ["zmq", slow("tcp"), slow("zmq_ss"), slow("tcp_ss")])
+@pytest.mark.parametrize("core", ["zmq", slow("tcp"), slow("zmq_ss")])
 def test_every_socket_is_on_loopback_and_the_results_folder_is_held(site, core):
     replaced = {"dnsp_0": {"command": "{python} simple_dnsp.py"}}
     here = site(LONG, rtds={"mode": "shadow"}, federation={"core": core, "federates": replaced})

@@ -58,7 +58,7 @@ class Address:
         if obstacle := _obstacle(interface, port, ports):
             raise RunError(f"{obstacle} The broker needs {ports} ports from {port}; choose another port or address.")
         shared = {"local_interface": interface, "timeout": f"{round(keys.watchdog_s) + HELICS_LATER_S}s"}
-        shared |= TCP if core.startswith("tcp") else {}
+        shared |= TCP if core == "tcp" else {}
         broker_init = _flags(shared | config | {"federates": count, "port": port, "portstart": port + 2})
         core_init = _flags(shared | {"broker_address": interface, "brokerport": port})
         return cls(core, interface, port, key or secrets.token_hex(16), broker_init, core_init)

@@ -28,7 +28,7 @@ class Host(Section):
 class Federation(Section):
     clusters: int = key(3, "Household federates.", ge=1, le=256)
     parts: int = key(1, "With many feeders: this many feeder federates, and as many DNSP federates.", ge=1, le=256)
-    core: Literal["zmq", "zmq_ss", "tcp", "tcp_ss"] | None = key(None, "HELICS core type. Unset, the broker file's.")
+    core: Literal["zmq", "zmq_ss", "tcp"] | None = key(None, "HELICS core type. Unset, the broker file's.")
     port: int | None = key(None, "The broker's port on loopback. Unset, a free one.", ge=1024, le=65000)
     watchdog_s: float = key(120, "End the run when no federate has joined or advanced for this long.", gt=0)
     jitter_s: float = key(0, "Longest random delay before each time request, to test a federation.", ge=0, le=10)
