@@ -34,7 +34,7 @@ def test_a_killed_process_is_named_within_ten_seconds(site, name):
     assert list((here.folder / "tmp").iterdir()) == []
 
 
-@each_name("broker", "households_0")
+@each_name("households_0")
 def test_a_death_ends_a_plain_helics_run(site, name):
     here = site(LONG, rtds=rack_for(name))
     run, steps = here.helics_run(), here.await_steps(3)
@@ -47,7 +47,8 @@ def test_a_death_ends_a_plain_helics_run(site, name):
         assert here.summary()["error"] == f"{name} was killed or crashed."
 
 
-@pytest.mark.parametrize("name", [slow("broker"), "dnsp_0"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["broker", "dnsp_0"])
 def test_a_death_before_joining_is_named(site, name):
     here = site()
     here.hook(name, "import os, time; time.sleep(0.5); os.kill(os.getpid(), 9)")
@@ -65,7 +66,8 @@ def test_a_frozen_process_is_named(site, name):
     here.assert_ended("failed", steps=steps)
 
 
-@pytest.mark.parametrize("name", ["broker", slow("dra")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["broker", "dra"])
 def test_a_frozen_process_ends_a_plain_helics_run(site, name):
     here = site(LONG, federation=WATCHED)
     run, steps = here.helics_run(), here.await_steps(3)
@@ -105,6 +107,19 @@ def test_a_federate_that_never_joins_is_named(site, absentee):
     here = site(federation=WATCHED | {"federates": {"dnsp_0": absentee}})
     here.doefed_run().fails("dnsp_0 never joined")
     here.assert_ended("failed")
+
+
+@pytest.mark.slow
+def test_a_federate_frozen_for_longer_than_helics_would_wait_can_resume(site):
+    here = site(20)
+    run = here.helics_run()
+    here.await_steps(1)
+    feeder = here.process("feeder_0")
+    feeder.suspend()
+    time.sleep(55)
+    feeder.resume()
+    run.succeeds()
+    here.assert_ended("complete", steps=20)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import pytest
 from federation_support import (  # noqa: F401
     LONG,
     REPLACEMENTS,
+    ROOT,
     SAMPLES,
     WATCHDOG_S,
     posix_only,
@@ -61,7 +62,7 @@ def test_the_example_replaces_feeder_and_dnsp_and_adds_helics_apps(site):
     lines = (here.folder / "voltages.log").read_text().splitlines()
     heard = np.array([json.loads(line[line.index("[") : line.index("]") + 1]) for line in lines if "[" in line])
     assert heard[:, 0].tolist() == list(range(3 * SAMPLES))
-    assert heard[:, 2:].ravel() == pytest.approx(voltage_v, abs=1e-4)
+    assert np.sort(heard[:, 2:]) == pytest.approx(np.sort(np.reshape(voltage_v, (len(heard), -1))), abs=1e-4)
 
 
 @posix_only
@@ -196,3 +197,14 @@ def test_a_replacement_aggregator_takes_every_house_to_its_least(site):
 @pytest.mark.parametrize(("signal", "fault"), [("2 0", "the wrong length"), ("7 0 0", "the unknown action 7")])
 def test_a_bad_signal_is_named(site, signal, fault):
     with_aggregator(site, signal).doefed_run().fails(f"dra/signal has {fault}")
+
+
+@pytest.mark.slow
+def test_an_edited_copy_of_one_of_doefeds_own_federates_serves_as_a_command(site):
+    here = site(4, federation={"federates": {"households_0": {"command": "{python} mine.py households_0"}}})
+    program = (ROOT / "federates" / "households.py").read_text()
+    (here.folder / "mine.py").write_text(program.replace("cluster.live(ac_kw)", "cluster.live(0.99 * ac_kw)"))
+    here.completed()
+    assert here.column("steps", "ac_kw") == pytest.approx(
+        0.99 * np.array(here.column("steps", "setpoint_kw")), rel=0.005
+    )

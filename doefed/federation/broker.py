@@ -42,7 +42,7 @@ class Run:
             status, message = "interrupted" if isinstance(error, Interrupted) else "failed", describe(error)
             with suppress(OSError, DoefedError):
                 print(message, file=sys.stderr, flush=True)
-                if self._results and status == "interrupted":  # after Ctrl-C, `helics run` leaves no time to tidy
+                if self._results:  # at once, since plain `helics run` may leave no time to tidy
                     self._results.mark(status, message)
             if self._hub:
                 self._hub.abort(message)
