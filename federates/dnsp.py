@@ -27,6 +27,7 @@ def dnsp(federate: Federate) -> None:
         faces, issued = operator.issue(step, ranges, preferences)
         federate.send(messages.ENVELOPES, faces, step)
         federate.send(messages.STATUS, Status.of(issued), step)
+        federate.announce_done(step + 1)
 
         if plants:
             s_kva, voltage_v = [], []

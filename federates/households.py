@@ -42,7 +42,7 @@ def households(federate: Federate) -> None:
         if study.envelopes.method == "certified":
             federate.send(messages.PREFERENCES, preferences, step)
 
-        federate.before(step, OFFER_TICK)
+        federate.await_envelopes(step)
         ac_kw = negotiate(federate, planner, cluster.accept(own_envelopes(federate, houses, step)), step)
 
         for sample in samples:

@@ -64,7 +64,7 @@ def sweep(options: Options) -> Measured:
     if not options.quick:
         cases = [{"feeder.copies": copies, "federation.parts": 2} for copies in (1, 10, 30)]
         cases += [{"federation.clusters": clusters} for clusters in (1, 8, 16)]
-        cases += [{"federation.core": core} for core in ("tcp", "zmq_ss", "tcp_ss")]
+        cases += [{"federation.core": core} for core in ("tcp", "zmq_ss")]
     rows = [_timed(study_with(keys, 2 if options.quick else 12), options) for keys in cases]
     return Measured("Federations", f"Copies of the reference feeder, with no rack. {METHOD}", rows)
 

@@ -27,8 +27,8 @@ from doefed.federation.roles import RECORDER, role_of
 from doefed.results.records import Usage
 
 SETTLING_MS = 1000
-STEPS_DONE, LEAD_STEPS = "steps_done", 2  # a HELICS global, and how far households may be ahead of it
-LONGEST_POLL_S = 1.0
+LEAD_STEPS = 2  # how far households may be ahead of the recorder
+SLOW_S, LONGEST_POLL_S = 0.15, 1.0
 RANGES_TICK, ENVELOPES_TICK, OFFER_TICK = range(3)  # before a step; round r is broadcast at 2r + 1, answered at 2r + 2
 INJECTIONS_TICK, VOLTAGES_TICK, READINGS_TICK = range(3)  # after a sample's time
 
@@ -54,6 +54,7 @@ class Federate:
         }
         self._required = [entry["key"] for entry in config["subscriptions"] if entry.get("required")]
         self._waited_s, self._sent_bytes, self._received_bytes = 0.0, 0, 0
+        self._dnsp_is_slow = True
 
     def _wait(self, call: Callable[..., Any], *arguments: Any) -> Any:
         began = time.perf_counter()
@@ -101,24 +102,42 @@ class Federate:
         self._go_to(1000 * (sample + 1) * self.study.time.sample_s + tick)
 
     def announce_done(self, steps: int) -> None:
-        helics.helicsFederateSetGlobal(self._handle, STEPS_DONE, str(steps))
+        helics.helicsFederateSetGlobal(self._handle, f"{self.member.name}/steps_done", str(steps))
+
+    def _await_done(self, name: str, steps: int) -> None:
+        """Sleep until another federate has announced this many steps."""
+
+        def ask(handle: Any) -> None:
+            query, began = helics.helicsCreateQuery("global_value", f"{name}/steps_done"), time.monotonic()
+            while helics.helicsCoreIsConnected(self._core):  # if it is not, the next time request says why
+                if isinstance(done := helics.helicsQueryExecute(query, handle), int) and done >= steps:
+                    break
+                time.sleep(min(POLL_S + (time.monotonic() - began) / 30, LONGEST_POLL_S))
+            helics.helicsQueryFree(query)
+
+        self._wait(ask)
 
     def keep_pace(self, step: int) -> None:
         """Stay near the recorder, so that messages do not pile up.
 
         A subscription would do it too, but each loop of time dependencies multiplies HELICS's timing messages.
         """
-
-        def ask(handle: Any) -> None:
-            query, began = helics.helicsCreateQuery("global_value", STEPS_DONE), time.monotonic()
-            while helics.helicsCoreIsConnected(self._core):  # if it is not, the next time request says why
-                if isinstance(done := helics.helicsQueryExecute(query, handle), int) and done >= step - LEAD_STEPS:
-                    break
-                time.sleep(min(POLL_S + (time.monotonic() - began) / 4, LONGEST_POLL_S))
-            helics.helicsQueryFree(query)
-
         if step > LEAD_STEPS:
-            self._wait(ask)
+            self._await_done(RECORDER, step - LEAD_STEPS)
+
+    def await_envelopes(self, step: int) -> None:
+        """Go to where the envelopes can be read, and sleep through the wait for a slow DNSP.
+
+        Inside a time request, households and the DRA would trade timing messages for all of it, on a core of their own.
+        """
+        began = time.monotonic()
+        if self._dnsp_is_slow:
+            self.before(step, ENVELOPES_TICK)
+            for name in expand("dnsp_{part}", self.peers):
+                if name not in self.study.federation.federates:
+                    self._await_done(name, step + 1)
+        self.before(step, OFFER_TICK)
+        self._dnsp_is_slow = time.monotonic() - began > SLOW_S
 
     def _interface(self, interfaces: dict[str, Any], key: str) -> Any:
         if key not in interfaces:

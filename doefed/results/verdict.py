@@ -11,8 +11,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         "Tracking": _tracking(figures),
         "Voltage": _voltage(figures, study["feeder"]),
         "Comfort": _comfort(figures),
-        "Envelopes": f"{study['envelopes']['method']}; {figures['certified_steps']} of {summary['steps_done']} steps "
-        f"certified, {figures['fallback_steps']} fell back",
+        "Envelopes": _envelopes(figures, study, summary["steps_done"]),
         "Curtailed": _curtailment(figures),
         "Event": _event(figures) if study["demand_response"]["events"] else "",
         "Field": _field(figures),
@@ -51,6 +50,12 @@ def _comfort(figures: dict[str, Any]) -> str:
     outside = figures["degree_hours_outside_comfort"]
     held = f"{outside:.3g} degree-hours outside the band" if outside else "inside the band"
     return f"{figures['indoor_min_c']:.2f} to {figures['indoor_max_c']:.2f} C, {held}"
+
+
+def _envelopes(figures: dict[str, Any], study: dict[str, Any], steps: int) -> str:
+    replaced = any(name.startswith("dnsp_") for name in study["federation"]["federates"])
+    method = "from a replaced DNSP" if replaced else study["envelopes"]["method"]
+    return f"{method}; {figures['certified_steps']} of {steps} steps certified, {figures['fallback_steps']} fell back"
 
 
 def _curtailment(figures: dict[str, Any]) -> str:
