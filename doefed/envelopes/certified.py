@@ -12,15 +12,18 @@ from doefed.envelopes.grid import Belief
 from doefed.envelopes.issued import Issued, jain_index
 from doefed.envelopes.meeting import Needs, meet, meet_by_area
 from doefed.envelopes.search import Cuts, Search
+from doefed.grid.limits import CURRENT, UNBALANCE, V_MAX, V_MIN
 
 # In volts on a 230 V base, or % of a rating.
 CLEARANCE = 0.03  # the exact check must pass by this much, for single precision and a peak beside the one found
 AIM = 0.05  # the allocation aims this far inside a limit
 WASTE = 0.13  # an answer that gives up PV and stops further inside than this is refined
 NEAR_MISS = 0.1  # one that fails by less is shrunk, and not allocated again
+FAR_MISS = 3.0
 COLLAPSE = 5.0  # asked of a limit whose worst corner has no load-flow solution
 
 PASSES, SHRINKINGS = 5, 10
+VOLTAGES, RATINGS = (V_MAX, V_MIN), (CURRENT, UNBALANCE)
 
 
 def certify(belief: Belief, concessions: Concessions, fairness: str = "proportional") -> Issued:
@@ -36,14 +39,14 @@ def certify(belief: Belief, concessions: Concessions, fairness: str = "proportio
     # A limit is beyond help if it would stay broken with twice the relief that the slopes promise.
     promised = concessions.relief(at_preferred.slopes, np.maximum(most - preferred, 0))
     passes.give_up(at_preferred.facet[at_preferred.excess > 2 * promised + AIM])
-    amounts, found = passes.run(most)
+    amounts, found = passes.run(most, stop_if_broken=True)
     if passes.broken(found).any():
         for share in () if passes.hopeless.any() else np.linspace(0, 1, 11):  # a plain way out that the passes missed
             narrow = concessions.to_preferred(share)
             if _worst(there := Search(belief, concessions.regions(narrow), concessions.houses).worst()) <= -CLEARANCE:
                 return _issue(belief, concessions, narrow, there)
         passes.give_up(found.facet[passes.broken(found)])
-        amounts, found = passes.run(most)
+        amounts, found = passes.run(most, stop_if_broken=False)
     return _issue(belief, concessions, amounts, found)
 
 
@@ -71,7 +74,7 @@ class _Passes:
     def __init__(self, belief: Belief, concessions: Concessions, fairness: str, at_preferred: Cuts) -> None:
         self.belief, self.concessions, self.fairness = belief, concessions, fairness
         self.limit, self.binding = belief.grid.facets[0], np.zeros(0, int)
-        self.hopeless = np.zeros(len(self.limit), bool)
+        self.hopeless, self.allocated = np.zeros(len(self.limit), bool), np.zeros(concessions.most.shape)
         rough, preferred = (
             Search(belief, concessions.widest, concessions.houses).estimates(),
             concessions.to_preferred(),
@@ -83,7 +86,9 @@ class _Passes:
 
     def learn(self, found: Cuts, amounts: Array) -> None:
         restated = found._replace(excess=found.excess + self.concessions.relief(found.slopes, amounts))
-        self.cuts = self.cuts.updated(restated)
+        # A current can point anywhere, so where one is far out, its earlier cuts faced another way and are kept.
+        replaced = np.isin(self.belief.grid.limits.kind[self.limit[found.facet]], VOLTAGES) | (found.excess < FAR_MISS)
+        self.cuts = Cuts.joined([self.cuts.take(~np.isin(self.cuts.facet, found.facet[replaced])), restated])
 
     def give_up(self, facets: Array) -> None:
         self.hopeless |= np.isin(self.limit, self.limit[facets])
@@ -92,28 +97,47 @@ class _Passes:
         """Which of these cuts fail the exact check, of those that are not given up."""
         return (~found.solved | (found.excess > -CLEARANCE)) & ~self.hopeless[found.facet]
 
-    def run(self, most: Array) -> tuple[Array, Cuts]:
+    def run(self, most: Array, stop_if_broken: bool) -> tuple[Array, Cuts]:
         if self.hopeless.any():
             most[OVERCOOL] = 0  # nobody is made to cool for a certificate that is not to be had
         for number in range(1, PASSES + 1):
-            amounts, chosen = self._meet(self.concessions, most, self.cuts, self.cuts.excess + AIM)
-            left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, amounts)
+            self.allocated, chosen = self._meet(
+                self.concessions, most, self.cuts, self.cuts.excess + AIM, self.allocated
+            )
+            left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, self.allocated)
             self.binding = self.cuts.facet[chosen & (left > -2 * AIM)]
-            found = self._search(amounts).worst(self.binding)
-            unmet = number > 1 and (left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any()
-            last = number == PASSES or unmet
-            if last or self._near_enough(amounts, found):
-                shrunk, checked = self._shrunk(most, amounts, found)
-                if last or not (self.broken(checked).any() or (shrunk - amounts)[OVERCOOL].any()):
-                    break
-            self.learn(found, amounts)
-        return shrunk, checked
+            last = number == PASSES or (number > 1 and (left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any())
+            if checked := self._checked(most, last, stop_if_broken):
+                return checked
+        raise AssertionError("the last pass always has an answer")
 
-    def _near_enough(self, amounts: Array, found: Cuts) -> bool:
-        """Whether shrinking should finish. In a large network, another pass would cost more than it saves."""
+    def _checked(self, most: Array, last: bool, stop_if_broken: bool) -> tuple[Array, Cuts] | None:
+        """The allocation, checked and shrunk; or None, with its cuts learnt, where another pass should do better.
+
+        In a large network a pass costs more than it saves, unless shrinking fails. The ratings go first there,
+        since they are few and the likelier to fail.
+        """
+        amounts, checked, whole = (
+            self.allocated,
+            Cuts.none(len(self.concessions.houses)),
+            self.belief.grid.network.whole,
+        )
+        for kinds in [RATINGS + VOLTAGES] if whole else [RATINGS, VOLTAGES]:
+            searched, found = amounts, self._search(amounts).worst(self.binding, kinds)
+            good = last or not whole or self._tight(amounts, found)
+            if good:
+                amounts, checked = self._shrunk(most, amounts, Cuts.joined([checked, found]))
+                good = not (self.broken(checked).any() or (whole and (amounts - searched)[OVERCOOL].any()))
+            if not (good or last):
+                self.learn(found, searched)
+                return None
+            if stop_if_broken and self.broken(checked).any():
+                break
+        return amounts, checked
+
+    def _tight(self, amounts: Array, found: Cuts) -> bool:
         spare = -found.excess[np.isin(found.facet, self.binding)].min(initial=0) * amounts[CURTAIL:].any()
-        tight = _worst(found, ~self.hopeless[found.facet]) < NEAR_MISS and spare < WASTE
-        return tight or not self.belief.grid.network.whole
+        return _worst(found, ~self.hopeless[found.facet]) < NEAR_MISS and spare < WASTE
 
     def _shrunk(self, most: Array, amounts: Array, found: Cuts) -> tuple[Array, Cuts]:
         for number in range(SHRINKINGS):
@@ -125,7 +149,7 @@ class _Passes:
                 + CLEARANCE
                 + (AIM - CLEARANCE) * 2**number
             )
-            more, _ = self._meet(self.concessions.after(amounts), most - amounts, broken, need)
+            more, _ = self._meet(self.concessions.after(amounts), most - amounts, broken, need, np.zeros(most.shape))
             if not more.any():
                 break
             amounts = amounts + more
@@ -135,10 +159,12 @@ class _Passes:
     def _search(self, amounts: Array) -> Search:
         return Search(self.belief, self.concessions.regions(amounts), self.concessions.houses)
 
-    def _meet(self, concessions: Concessions, most: Array, cuts: Cuts, need: Array) -> tuple[Array, Array]:
+    def _meet(
+        self, concessions: Concessions, most: Array, cuts: Cuts, need: Array, start: Array
+    ) -> tuple[Array, Array]:
         grid = self.belief.grid
         needs = Needs(need, cuts.slopes, self.hopeless[cuts.facet], np.isin(cuts.facet, self.binding))
         if grid.network.whole:
             return meet(concessions, most, needs, self.fairness)
         areas = grid.areas[0][concessions.houses], grid.areas[1][cuts.facet]
-        return meet_by_area(concessions, most, needs, self.fairness, *areas)
+        return meet_by_area(concessions, most, needs, self.fairness, areas, start)

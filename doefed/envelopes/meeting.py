@@ -9,7 +9,7 @@ from doefed.envelopes.allocation import allocate
 from doefed.envelopes.concessions import Concessions
 
 MET = 0.005  # in volts on a 230 V base, or % of a rating
-SLACK = 0.1  # an area whose binding limit has this much to spare is solved again
+SLACK = 0.25  # an area whose binding limit has this much to spare is solved again
 SWEEPS = 4
 FEW_CUTS = 24
 ALIKE = (0.985, 0.9, 0.7, 0.5)  # cosines: of cuts this near to parallel, the worst is tried first
@@ -54,13 +54,15 @@ def _unlike(slopes: Array, ranked: Array) -> Array:
 
 
 def meet_by_area(
-    concessions: Concessions, most: Array, needs: Needs, fairness: str, house_area: Array, cut_area: Array
+    concessions: Concessions, most: Array, needs: Needs, fairness: str, areas: tuple[Array, Array], start: Array
 ) -> tuple[Array, Array]:
     """Each area's houses meet their own limits in turn, counting on the relief that the other areas give.
 
     What is still broken, such as a medium-voltage rating, is then met by all houses together.
+    `areas` has each house's and each cut's. An area whose `start` still suits its limits keeps it.
     """
-    amounts, left, chosen = np.zeros(most.shape), needs.need.copy(), needs.binding.copy()
+    (house_area, cut_area), amounts, chosen = areas, np.minimum(start, most), needs.binding.copy()
+    left = needs.need - concessions.relief(needs.slopes, amounts)
     solved_for = np.full(len(left), np.inf)
     for sweep in range(SWEEPS):
         for area in np.intersect1d(house_area, cut_area[cut_area >= 0]):

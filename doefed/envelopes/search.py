@@ -1,5 +1,8 @@
 """The worst that each limit can get while every customer is anywhere in its region."""
 
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +12,10 @@ from doefed.envelopes.grid import FACETS, Belief
 from doefed.envelopes.polygons import dot
 from doefed.envelopes.regions import Regions
 from doefed.grid import loadflow
-from doefed.grid.limits import CURRENT
+from doefed.grid.limits import CURRENT, KINDS
 
 CELLS = 400_000  # ports times cases in one batch
+MOST_THREADS = 8
 CLIMBS = 6
 SETTLED = 0.004  # a climb ends when the gradient promises less than this
 ASIDE_RAD = 0.3  # of a voltage's two starts
@@ -37,6 +41,10 @@ class Cuts(NamedTuple):
     def updated(self, newer: "Cuts") -> "Cuts":
         """With a facet's newer cut in place of its older one."""
         return Cuts.joined([self.take(~np.isin(self.facet, newer.facet)), newer])
+
+    @staticmethod
+    def none(houses: int) -> "Cuts":
+        return Cuts(NO_FACETS, np.zeros(0), np.zeros((3, houses, 0), np.float32), np.zeros(0, bool))
 
     @staticmethod
     def joined(parts: "list[Cuts]") -> "Cuts":
@@ -66,40 +74,36 @@ class Search:
 
     def estimates(self) -> Cuts:
         """Linear estimates of the limits that are broken, by that estimate, somewhere in the regions."""
-        parts = [self._nothing()]
-        for facets in self._batches(self._within_reach(0)):
+
+        def broken(facets: Array) -> Cuts:
             slopes = self._centre_slopes(facets)
             excess = self._facing(facets) + self.regions.swing(slopes)
-            parts.append(
-                Cuts(facets, excess, self._of_houses(facets, slopes), np.ones(len(facets), bool)).take(excess > 0)
-            )
-        return Cuts.joined(parts)
+            return Cuts(facets, excess, self._of_houses(facets, slopes), np.ones(len(facets), bool)).take(excess > 0)
 
-    def worst(self, also: Array = NO_FACETS) -> Cuts:
-        """The exact worst case of every limit that might be broken, and of the facets named."""
-        return self._worst(np.union1d(self._within_reach(self.doubt), also), also)
+        return self._in_batches(broken, self._within_reach(0))
+
+    def worst(self, also: Array = NO_FACETS, kinds: Sequence[int] = range(len(KINDS))) -> Cuts:
+        """The exact worst case of every limit that might be broken, and of the facets named; of these kinds."""
+        facets = np.union1d(self._within_reach(self.doubt), also)
+        facets = facets[np.isin(self.limits.kind[self.grid.facets[0][facets]], kinds)]
+        return self._in_batches(lambda batch: self._screened(batch, np.isin(batch, also)), facets)
 
     def among(self, facets: Array) -> Cuts:
         """The exact worst case of these facets alone."""
-        return self._worst(facets, facets)
+        return self._in_batches(lambda batch: self._screened(batch, np.ones(len(batch), bool)), facets)
 
-    def _worst(self, candidates: Array, named: Array) -> Cuts:
-        parts, limit = [self._nothing()], self.grid.facets[0]
-        wanted = np.zeros(len(limit), bool)
-        wanted[named] = True
-        for facets in self._batches(candidates):
-            slopes = self._centre_slopes(facets)
-            swing, which = self.regions.swing(slopes), limit[facets]
-            estimate = self._facing(facets) + swing
-            size = np.abs(self.y[self.limits.quantity[which]]) + swing
-            between_facets = np.where(self.limits.kind[which] >= CURRENT, size * BETWEEN_FACETS, 0)
-            near = wanted[facets] | (estimate + self.doubt * swing + between_facets > -0.1)
-            if (unsure := near & ~wanted[facets]).sum() * len(self.centre.volts) > TRIAL_FROM_CELLS:
-                trial = self._trial(facets[unsure], slopes[:, :, unsure])
-                near[unsure] = ~(trial + (self.doubt**2 * swing + between_facets)[unsure] < -0.2)
-            if near.any():
-                parts.append(self._highest(facets[near], estimate[near]))
-        return Cuts.joined(parts)
+    def _screened(self, facets: Array, wanted: Array) -> Cuts:
+        """Climb the wanted facets, and those that neither a linear estimate nor a rough load flow clears."""
+        slopes, limit = self._centre_slopes(facets), self.grid.facets[0][facets]
+        swing = self.regions.swing(slopes)
+        estimate = self._facing(facets) + swing
+        size = np.abs(self.y[self.limits.quantity[limit]]) + swing
+        between_facets = np.where(self.limits.kind[limit] >= CURRENT, size * BETWEEN_FACETS, 0)
+        near = wanted | (estimate + self.doubt * swing + between_facets > -0.1)
+        if (unsure := near & ~wanted).sum() * len(self.centre.volts) > TRIAL_FROM_CELLS:
+            trial = self._trial(facets[unsure], slopes[:, :, unsure])
+            near[unsure] = ~(trial + (self.doubt**2 * swing + between_facets)[unsure] < -0.2)
+        return self._highest(facets[near], estimate[near]) if near.any() else Cuts.none(len(self.houses))
 
     def _highest(self, facets: Array, estimate: Array) -> Cuts:
         """A quantity's size can peak more than once as its angle turns, so each facet is climbed from both sides."""
@@ -108,9 +112,6 @@ class Search:
         cuts = self._climb(twice, self._centre_slopes(twice, np.append(aside, -aside)), np.tile(estimate, 2))
         first, second = np.where(cuts.solved, cuts.excess, np.inf).reshape(2, -1)
         return cuts.take(np.append(first >= second, first < second))
-
-    def _nothing(self) -> Cuts:
-        return Cuts(NO_FACETS, np.zeros(0), np.zeros((3, len(self.houses), 0), np.float32), np.zeros(0, bool))
 
     def _of_houses(self, facets: Array, slopes: Array) -> Array:
         """The DOE houses' slopes. Other areas reach a current only through voltage, which is no way to hold it."""
@@ -121,9 +122,14 @@ class Search:
             slopes *= anyone | (customer_area[self.houses, None] == area)
         return slopes
 
-    def _batches(self, facets: Array) -> list[Array]:
+    def _in_batches(self, work: Callable[[Array], Cuts], facets: Array) -> Cuts:
+        """Batches are independent, so a large network's can share the cores without changing the answer."""
         size = max(CELLS // len(self.centre.volts), 1)
-        return [facets[k : k + size] for k in range(0, len(facets), size)]
+        batches = [facets[k : k + size] for k in range(0, len(facets), size)]
+        if len(batches) < 2:
+            return work(facets) if batches else Cuts.none(len(self.houses))
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+            return Cuts.joined(list(pool.map(work, batches)))
 
     def _within_reach(self, doubt: float) -> Array:
         """The facets that the triangle inequality does not clear."""

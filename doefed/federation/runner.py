@@ -15,6 +15,8 @@ from doefed.study.load import load_study
 
 # Many small processes share a few cores, and results must not depend on a thread count.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# glibc would give large arrays back to the system and fault them in again, at a fifth of a large DNSP's time.
+KEEP_MEMORY = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 28))
 RUNNER_NAME = "doefed"
 
 
@@ -39,7 +41,8 @@ def runner(study: Study, folder: Path, broker_arguments: Iterable[str], host: st
 
     def entry(name: str) -> dict[str, Any]:
         log = f"{name}-{host}" if host and name == BROKER else name  # hosts may share a folder
-        return {"name": log, "directory": ".", "exec": shlex.join([python, *program(name), name]), "env": ONE_THREAD}
+        env = ONE_THREAD | KEEP_MEMORY if role_of(name)[0] == "dnsp" else ONE_THREAD
+        return {"name": log, "directory": ".", "exec": shlex.join([python, *program(name), name]), "env": env}
 
     return {"name": RUNNER_NAME, "federates": [entry(name) for name in (BROKER, *processes(study, host))]}
 
