@@ -41,5 +41,5 @@ def test_the_aggregators_traffic_does_not_grow_with_houses(tmp_path):
     measured = bench(tmp_path, "scale", "week")
     small, large = measured["scale"]["rows"]
     assert large["kB a step"] > 1.9 * small["kB a step"]
-    assert large["to the DRA"] < 1.5 * small["to the DRA"]
+    assert large["kB to the DRA"] < 1.5 * small["kB to the DRA"]
     assert measured["week"]["rows"][0]["memory, MB"] > 100

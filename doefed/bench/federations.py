@@ -53,9 +53,10 @@ def _timed(study: Study, options: Options, file: Path = REFERENCE) -> Row:
         "times real time": steps * study.time.step_s / whole_s,
         "memory, MB": sum(used["peak_mb"] for used in usage.values()),
         "certified": f"{figures['certified_steps']} of {steps}",
+        "curtailed, %": 100 * figures["doe_curtailed_kwh"] / (figures["doe_pv_kwh"] or 1),
         "rounds": figures.get("rounds_median", 0),
         "kB a step": sum(used["sent_bytes"] for used in usage.values()) / steps / 1000,
-        "to the DRA": usage.get("dra", {}).get("received_bytes", 0) / steps / 1000,
+        "kB to the DRA": usage.get("dra", {}).get("received_bytes", 0) / steps / 1000,
     }
 
 
@@ -70,13 +71,15 @@ def sweep(options: Options) -> Measured:
 
 
 def scale(options: Options) -> Measured:
-    keys = LARGE | {"federation.parts": 2, "federation.clusters": 2}
+    keys = LARGE | {"federation.parts": 2, "federation.clusters": 2, "feeder.source_pu": 1.02}
     sizes, steps = ((2, 4), 2) if options.quick else ((99, 981), 12)
     rows = [_timed(study_with(keys | {"feeder.copies": copies}, steps), options) for copies in sizes]
     for row in rows:
         row["µs a customer a step"] = 1000 * row["step, ms"] / row["customers"]
         row["kB a customer"] = 1000 * row["memory, MB"] / row["customers"]
-    return Measured("Scale", f"Copies of the reference feeder, in Parquet with each step's detail. {METHOD}", rows)
+    return Measured(
+        "Scale", f"Copies of the reference feeder at 1.02 pu, in Parquet with each step's detail. {METHOD}", rows
+    )
 
 
 def studies(options: Options) -> Measured:

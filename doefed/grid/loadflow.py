@@ -8,6 +8,7 @@ from doefed.arrays import Array
 from doefed.grid.network import Network
 
 MAX_ITERATIONS = 60
+MANY_CASES = 100
 ADJOINT_ITERATIONS = 3
 
 
@@ -22,6 +23,8 @@ def solve(network: Network, s_va: Array, idle_v: Array, tolerance_pu: float = 1e
     idle = idle_v.astype(network.dtype)[:, None]
     within_v = (tolerance_pu * np.abs(idle)).astype(idle.real.dtype)
     s_conj = np.conj(s_va)
+    if start is None and s_va.shape[1] >= MANY_CASES:  # their mean is a nearer start than no load
+        start = solve(network, s_va.mean(axis=1, keepdims=True), idle_v, 1e-3).volts
     volts = idle if start is None else start
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
