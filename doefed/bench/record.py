@@ -41,7 +41,7 @@ def write(folder: Path, measured: dict[str, Measured]) -> None:
     for name, each in measured.items():
         header, *rows = each.cells()
         charts = _charts(name, each) if "step, ms" in header else []
-        sections.append(Section(name, each.title, [each.method], charts, [Table(name, each.title, header, rows)]))
+        sections.append(Section(name, each.title, [each.method], charts, [Table(name, "Measured", header, rows)]))
     (folder / "bench.html").write_text(as_html(Page("Benchmarks", where, [], [], sections)), "utf-8")
 
 
@@ -53,7 +53,8 @@ def _charts(name: str, measured: Measured) -> list[Chart]:
         pairs = zip(columns, drawing.PALETTE, strict=False)
         traces = [drawing.bars(column, labels, [row[column] for row in rows], colour) for column, colour in pairs]
         layout = drawing.layout(drawing.axis(unit), drawing.names_axis(), barmode="stack", height=130 + 26 * len(rows))
-        return Chart(f"{name}-{key}", title, "", traces, layout, wide=key == "time")
+        caption = "Work that overlaps makes a bar longer than its step." * (key == "time")
+        return Chart(f"{name}-{key}", title, caption, traces, layout, wide=key == "time")
 
     return [
         chart("time", "Time for a step", "ms", [*WORK, "waiting"]),

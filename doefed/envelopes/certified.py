@@ -19,7 +19,7 @@ CLEARANCE = 0.03  # the exact check must pass by this much, for single precision
 AIM = 0.05  # the allocation aims this far inside a limit
 WASTE = 0.13  # an answer that gives up PV and stops further inside than this is refined
 NEAR_MISS = 0.1  # one that fails by less is shrunk, and not allocated again
-FAR_MISS = 3.0
+FAR_MISS = 3.0  # a current that fails by more has turned from where its cut faced
 COLLAPSE = 5.0  # asked of a limit whose worst corner has no load-flow solution
 
 PASSES, SHRINKINGS = 5, 10
@@ -75,10 +75,8 @@ class _Passes:
         self.belief, self.concessions, self.fairness = belief, concessions, fairness
         self.limit, self.binding = belief.grid.facets[0], np.zeros(0, int)
         self.hopeless, self.allocated = np.zeros(len(self.limit), bool), np.zeros(concessions.most.shape)
-        rough, preferred = (
-            Search(belief, concessions.widest, concessions.houses).estimates(),
-            concessions.to_preferred(),
-        )
+        self.whole, preferred = belief.grid.network.whole, concessions.to_preferred()
+        rough = Search(belief, concessions.widest, concessions.houses).estimates()
         # A limit that the preferred injections clear needs no more than a return to them, whatever the estimate.
         enough = concessions.relief(rough.slopes, preferred) - AIM
         self.cuts = rough._replace(excess=np.minimum(rough.excess, enough))
@@ -101,9 +99,8 @@ class _Passes:
         if self.hopeless.any():
             most[OVERCOOL] = 0  # nobody is made to cool for a certificate that is not to be had
         for number in range(1, PASSES + 1):
-            self.allocated, chosen = self._meet(
-                self.concessions, most, self.cuts, self.cuts.excess + AIM, self.allocated
-            )
+            need = self.cuts.excess + AIM
+            self.allocated, chosen = self._meet(self.concessions, most, self.cuts, need, self.allocated)
             left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, self.allocated)
             self.binding = self.cuts.facet[chosen & (left > -2 * AIM)]
             last = number == PASSES or (number > 1 and (left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any())
@@ -117,11 +114,7 @@ class _Passes:
         In a large network a pass costs more than it saves, unless shrinking fails. The ratings go first there,
         since they are few and the likelier to fail.
         """
-        amounts, checked, whole = (
-            self.allocated,
-            Cuts.none(len(self.concessions.houses)),
-            self.belief.grid.network.whole,
-        )
+        amounts, checked, whole = self.allocated, Cuts.none(len(self.concessions.houses)), self.whole
         for kinds in [RATINGS + VOLTAGES] if whole else [RATINGS, VOLTAGES]:
             searched, found = amounts, self._search(amounts).worst(self.binding, kinds)
             good = last or not whole or self._tight(amounts, found)
@@ -144,11 +137,8 @@ class _Passes:
             broken = found.take(self.broken(found))
             if not len(broken.facet):
                 break
-            need = (
-                np.where(broken.solved, broken.excess, np.maximum(broken.excess, COLLAPSE))
-                + CLEARANCE
-                + (AIM - CLEARANCE) * 2**number
-            )
+            aim = CLEARANCE + (AIM - CLEARANCE) * 2**number
+            need = np.where(broken.solved, broken.excess, np.maximum(broken.excess, COLLAPSE)) + aim
             more, _ = self._meet(self.concessions.after(amounts), most - amounts, broken, need, np.zeros(most.shape))
             if not more.any():
                 break
@@ -164,7 +154,7 @@ class _Passes:
     ) -> tuple[Array, Array]:
         grid = self.belief.grid
         needs = Needs(need, cuts.slopes, self.hopeless[cuts.facet], np.isin(cuts.facet, self.binding))
-        if grid.network.whole:
+        if self.whole:
             return meet(concessions, most, needs, self.fairness)
         areas = grid.areas[0][concessions.houses], grid.areas[1][cuts.facet]
         return meet_by_area(concessions, most, needs, self.fairness, areas, start)

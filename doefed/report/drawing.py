@@ -39,8 +39,9 @@ def tint(colour: str, opacity: float) -> str:
 
 
 def axis(title: str, **more: Any) -> Json:
+    powers = "power" if more.get("type") == "log" else "none"
     style = {"gridcolor": "#E9ECEF", "linecolor": GREY, "showline": True, "zeroline": False, "automargin": True}
-    return style | {"title": {"text": title, "standoff": 8}, "exponentformat": "power", "ticks": "outside"} | more
+    return style | {"title": {"text": title, "standoff": 8}, "exponentformat": powers, "ticks": "outside"} | more
 
 
 def names_axis(**more: Any) -> Json:
