@@ -134,3 +134,17 @@ def test_the_offered_source_voltage_cures_a_feeder_that_is_outside_its_limits(ch
     assert not checked("[feeder]\nsource_pu = 1.02").warnings
     (warning,) = checked("", {"profiles/load.csv": series("smith,jones", "45,1")}).warnings
     assert "too wide for any source voltage" in warning
+
+
+def test_pv_that_is_dark_in_broad_day_is_warned_of(tmp_path):
+    (tmp_path / "pv.csv").write_text("time,roof\n2020-12-06T10:00:00+10:00,0\n2020-12-06T11:00:00+10:00,0\n")
+    dark = [f"profiles.pv={tmp_path / 'pv.csv'}", "profiles.pv_file.column=roof"]
+    night = ["time.start=2020-12-06T01:00:00+10:00", "time.end=2020-12-06T02:00:00+10:00"]
+    for settings, warned in ((dark, True), (night, False), ([], False)):
+        warnings = check.check_study(load_study(BUNDLE / "study.toml", settings)).warnings
+        assert any("no PV at all" in warning for warning in warnings) == warned
+
+
+def test_a_misspelt_federate_is_not_taken_for_a_new_one():
+    arguments = ["check", str(BUNDLE / "study.toml"), "--set", "federation.federates.feedr_0.external=true"]
+    assert "Did you mean 'feeder_0'?" in CliRunner().invoke(main, arguments).output

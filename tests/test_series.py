@@ -160,7 +160,7 @@ def test_coverage_another_day_and_repetition(tmp_path):
 
 
 def test_a_borrowed_day_keeps_the_sun_in_place(tmp_path):
-    for offset, first in {"+11:00": 22, "-07:00": 20}.items():
+    for offset, first in {"+11:00": 22, "-07:00": 20, "+00:00": 0}.items():
         data = table(range(48), start=datetime.fromisoformat(f"2012-01-01T00:00{offset}"))
         assert Bench(tmp_path).means("load", data, {"day": "2012-01-01"})[0][0] == first
 

@@ -12,6 +12,7 @@ from support import study_of
 import doefed
 from doefed.audit import audit_results
 from doefed.bench.inline import Inline
+from doefed.results.verdict import summary_lines
 from doefed.scaffold.own_feeder import Choices, write_feeder_study
 
 LV_FEEDERS = [
@@ -121,3 +122,14 @@ def test_a_public_feeder_runs_on_its_own_shapes_and_real_prices(shared, tmp_path
     )
     assert results.table("steps").price_per_mwh[::6].tolist() == [23.18, 21.04, 21.16, 10.47]
     assert check(shared, results.path, master)
+
+
+def test_a_feeder_with_fewer_customers_than_clusters_runs_and_names_its_overload(tmp_path):
+    (tmp_path / "m.dss").write_text(
+        "New Circuit.c basekv=.4 bus1=a\nNew Line.thin bus1=a bus2=b r1=.01 x1=.01 r0=.03 x0=.03 normamps=20\n"
+        "New Load.home bus1=b.1 phases=1 kv=.23 kw=1\nNew Load.shop bus1=b.2 phases=1 kv=.23 kw=15\n"
+    )
+    study = doefed.init(tmp_path / "study", feeder=tmp_path / "m.dss", frequency_hz=50)
+    results = doefed.run(study, settings={"time.end": "2020-12-06T10:10:00+10:00"})
+    assert results.table("dispatch").customer.tolist() == ["home", "shop"] * 2
+    assert "2 fell back, the last on current line.thin" in "".join(summary_lines(results.summary))

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from doefed.cli.options import set_option, study_argument
+from doefed.federation.roles import check_federation
 from doefed.study.check import Findings, check_study
 from doefed.study.load import load_study
 
@@ -14,7 +15,9 @@ from doefed.study.load import load_study
 @set_option
 def command(study_file: Path, settings: tuple[str, ...]) -> None:
     """Read a study and its files, say what was understood, and list every fault."""
-    show(check_study(load_study(study_file, settings)))
+    study = load_study(study_file, settings)
+    check_federation(study)
+    show(check_study(study))
     click.echo("No faults.")
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from doefed.cli.options import typed
 from doefed.federation.runner import write_runner
 from doefed.scaffold.equipment import DOE_SHARE
 from doefed.scaffold.examples import write_example
@@ -54,7 +55,7 @@ def command(
     write_runner(folder / STUDY_FILE)
     if master is not None:
         _check(folder / STUDY_FILE)
-    click.echo(f"Wrote {folder / STUDY_FILE}. Next: doefed run {_typed(folder)}")
+    click.echo(f"Wrote {folder / STUDY_FILE}. Next: doefed run {typed(folder)}")
 
 
 def _check(study_file: Path) -> None:
@@ -63,7 +64,3 @@ def _check(study_file: Path) -> None:
     from doefed.study.load import load_study
 
     show(check_study(load_study(study_file)))
-
-
-def _typed(path: Path) -> str:
-    return f'"{path}"' if " " in str(path) else str(path)

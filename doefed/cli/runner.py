@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from doefed.cli.options import study_argument
+from doefed.cli.options import study_argument, typed
 from doefed.federation.runner import write_runner
 
 
@@ -13,4 +13,4 @@ from doefed.federation.runner import write_runner
 def command(study_file: Path) -> None:
     """Write the study's runner.json, or a runner file for each of its hosts."""
     for path in write_runner(study_file):
-        click.echo(f"Wrote {path}. Start it with: helics run --path {path}")
+        click.echo(f"Wrote {path}. Start it with: helics run --path {typed(path)}")

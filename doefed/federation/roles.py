@@ -1,5 +1,7 @@
 """The federates of a study, and the hosts that run them."""
 
+from difflib import get_close_matches
+
 from doefed.errors import Faults, suggest
 from doefed.study.keys import Study
 from doefed.study.split import Split
@@ -48,7 +50,7 @@ def check_federation(study: Study) -> None:
     for name in keys.federates:
         if name in (BROKER, RECORDER, EMULATOR):
             faults.add(f"federation.federates.{name}: doefed's {name} cannot be replaced. Use another name.")
-        elif name not in own and role_of(name)[0] in ("feeder", "dnsp", "households", BRIDGE):
+        elif name not in own and get_close_matches(role_of(name)[0], ("feeder", "dnsp", "households", BRIDGE), 1, 0.8):
             faults.add(f"federation.federates.{name}: the study has no such federate.{suggest(name, own)}")
         elif not name.replace("_", "").replace("-", "").isalnum():
             faults.add(f"federation.federates.{name}: use letters, digits, _ and - in a federate's name.")

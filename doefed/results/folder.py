@@ -1,5 +1,6 @@
 """A results folder: its lock, its summary, and the rule that nothing in it is ever destroyed."""
 
+import errno
 import json
 import os
 import platform
@@ -134,4 +135,5 @@ class ResultsFolder:
 
 
 def cannot_write(path: Path, error: OSError) -> RunError:
-    return RunError(f"{path} cannot be written: {error.strerror or error}. Free some space, or give another --out.")
+    remedy = "Free some space, or give" if error.errno == errno.ENOSPC else "Give"
+    return RunError(f"{path} cannot be written: {error.strerror or error}. {remedy} another --out.")

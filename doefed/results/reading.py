@@ -37,7 +37,8 @@ class Results:
             raise InputError(f"{path}: the results have format {version}; this doefed reads {FORMAT}. Upgrade doefed.")
         if not self.summary.keys() >= {"status", "study", "steps", "steps_done", "figures", "written"}:
             cause = "has no summary.json of doefed's" if self.path.is_dir() else "is not a folder"
-            raise InputError(f"{path} {cause}. Give the results folder that `doefed run` printed.")
+            inside = f", such as {Path(path, 'results')}" * (self.path / "results").is_dir()
+            raise InputError(f"{path} {cause}. Give the results folder that `doefed run` printed{inside}.")
         self._files = {name.partition(".")[0]: self.path / name for name in self.summary["written"]}
 
     def __repr__(self) -> str:

@@ -135,6 +135,8 @@ class Recording:
         # Of many feeders, a step shows the one nearest to a limit, and one that fell back before any other.
         dropped, excess = [kept.count("x") for kept in status.kept], np.nan_to_num(status.binding_excess, nan=-np.inf)
         worst = np.lexsort([np.array(dropped), excess, status.envelope_status == "fallback"])[-1]
+        if status.envelope_status[worst] == "fallback":
+            self._summary["last_fallback"] = str(status.binding_limit[worst])
         columns |= {name: column[worst : worst + 1] for name, column in feeders.items()}
         columns |= {"distrusted": status.distrusted.sum(), "phase": PHASES[int(outcome.phase)]}
         columns |= {name: getattr(outcome, name) for name in ("offer_min_kw", "offer_max_kw", "shortfall_kw")}

@@ -11,7 +11,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         "Tracking": _tracking(figures),
         "Voltage": _voltage(figures, study["feeder"]),
         "Comfort": _comfort(figures),
-        "Envelopes": _envelopes(figures, study, summary["steps_done"]),
+        "Envelopes": _envelopes(summary),
         "Curtailed": _curtailment(figures),
         "Event": _event(figures) if study["demand_response"]["events"] else "",
         "Field": _field(figures),
@@ -26,7 +26,7 @@ def _tracking(figures: dict[str, Any]) -> str:
     text = f"largest error {figures['tracking_error_kw']:.4f} kW"
     if figures["steps_outside_offer"]:
         causes = [cause for cause in ("comfort", "envelope", "rating") if figures[f"shortfall_{cause}_kwh"]]
-        text += f"; {figures['steps_outside_offer']} steps outside the offer, {figures['shortfall_kwh']:.2f} kWh short"
+        text += f"; steps outside the offer: {figures['steps_outside_offer']}, {figures['shortfall_kwh']:.2f} kWh off"
         text += f" ({', '.join(causes)})"
     return text
 
@@ -52,10 +52,15 @@ def _comfort(figures: dict[str, Any]) -> str:
     return f"{figures['indoor_min_c']:.2f} to {figures['indoor_max_c']:.2f} C, {held}"
 
 
-def _envelopes(figures: dict[str, Any], study: dict[str, Any], steps: int) -> str:
+def _envelopes(summary: dict[str, Any]) -> str:
+    figures, study, limit = summary["figures"], summary["study"], summary.get("last_fallback")
     replaced = any(name.startswith("dnsp_") for name in study["federation"]["federates"])
-    method = "from a replaced DNSP" if replaced else study["envelopes"]["method"]
-    return f"{method}; {figures['certified_steps']} of {steps} steps certified, {figures['fallback_steps']} fell back"
+    text = "from a replaced DNSP" if replaced else study["envelopes"]["method"]
+    text += f"; {figures['certified_steps']} of {summary['steps_done']} steps certified"
+    text += f", {figures['fallback_steps']} fell back"
+    if limit:
+        text += f", the last on {limit}" + " (feeder.ratings=false sets ratings aside)" * limit.startswith("current")
+    return text
 
 
 def _curtailment(figures: dict[str, Any]) -> str:
@@ -79,7 +84,7 @@ def _field(figures: dict[str, Any]) -> str:
         "houses on the default limit at once": figures["houses_on_default"],
         "distrusted at once": figures["distrusted_houses"],
     }
-    return ", ".join(f"{count:,.0f} {what}" for what, count in counts.items()) if any(counts.values()) else ""
+    return "; ".join(f"{what}: {count:,.0f}" for what, count in counts.items()) if any(counts.values()) else ""
 
 
 def _rack(figures: dict[str, Any]) -> str:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def point_map(study: Study, model: "Model", has_pv: Array) -> PointMap:
     """The map that `rtds.points` names, or else the default. `has_pv` follows the model's customers."""
     if (count := len(study.sites())) > 1:
-        raise InputError(f'rtds.mode: a rack serves one feeder, and the study has {count}. Set it to "off".')
+        raise InputError(f'A rack serves one feeder, and the study has {count}. Keep one, or run with rtds.mode "off".')
     if study.rtds.points is None:
         return default_map(study, model, has_pv)
     points = read_point_map(study.rtds.points, model)

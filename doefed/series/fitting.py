@@ -47,13 +47,15 @@ def _shift_s(recording: Recording, request: Request) -> int:
     """Study time less file time.
 
     It is whole days, which keeps the sun and market time in place across daylight saving. A clock more than an hour
-    from the study's is another part of the world, and there the time of day is matched instead.
+    from the study's is another part of the world, and there the time of day is matched instead. UTC is used
+    everywhere, so it tells of no place, except in a typical year, which is always in local time.
     """
     if request.keys.day is None and not recording.undated:
         return 0
     same_clock = datetime.combine(request.first_day, request.start.time(), recording.zone)
     whole_days = datetime.combine(request.first_day, request.start.time(), request.study_zone)
-    nearby = abs(same_clock - whole_days) <= timedelta(hours=1)
+    placeless = not whole_days.utcoffset() or not (same_clock.utcoffset() or recording.undated)
+    nearby = placeless or abs(same_clock - whole_days) <= timedelta(hours=1)
     read_at_s = int((whole_days if nearby else same_clock).timestamp())
     if read_at_s != request.start.timestamp():
         recording.note(f"the study's start is read at {shown(read_at_s, recording.zone)}")
@@ -72,7 +74,8 @@ def _not_covered(recording: Recording, request: Request, needed_s: tuple[int, in
     remedies = ["Use data for those times", "move time.start and time.end"]
     if last_s - first_s >= needed_s[1] - needed_s[0] and not recording.undated:
         example = local((first_s + last_s - needed_s[1] + needed_s[0]) / 2, zone).date()
-        remedies.append(f"borrow another day with {request.key('day')} = {example}")
+        if example != request.first_day:
+            remedies.append(f"borrow another day with {request.key('day')} = {example}")
     return (
         f"{recording.name}: the data runs from {shown(first_s, zone)} to {shown(last_s, zone)} "
         f"({recording.convention}), and the study needs {shown(needed_s[0], zone)} to {shown(needed_s[1], zone)}. "

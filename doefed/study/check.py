@@ -13,7 +13,14 @@ from doefed.errors import Faults, InputError, listing
 from doefed.grid.model import Model
 from doefed.rtds import check_rack
 from doefed.series import Series, open_column, open_load, open_price, open_pv, open_weather
-from doefed.study.check_feeder import Inputs, describe_customers, feeder_faults, in_model_order, voltage_findings
+from doefed.study.check_feeder import (
+    Inputs,
+    darkness_warnings,
+    describe_customers,
+    feeder_faults,
+    in_model_order,
+    voltage_findings,
+)
 from doefed.study.customers import Customers, read_customers
 from doefed.study.keys import Site, Study
 
@@ -125,7 +132,7 @@ class _Check:
     def _voltages(self, site: Site, model: Model, inputs: Inputs) -> None:
         lines, warnings = voltage_findings(self.study, site, model, inputs)
         self.findings.lines += [f"  {line}" for line in lines]
-        self._warn(site, warnings)
+        self._warn(site, warnings + darkness_warnings(self.study, inputs))
 
     def _warn(self, site: Site, warnings: list[str]) -> None:
         self.findings.warnings += [f"{site.name}: {text}" if self.study.feeders else text for text in warnings]

@@ -17,6 +17,7 @@ from doefed.study.keys import Site, Study
 MOST_SUGGESTED = 10
 PLAUSIBLE_IDLE_PU = (0.8, 1.25)
 SURVEYED_STEPS = 24
+BROAD_DAY_H = range(9, 15)
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -77,6 +78,20 @@ def voltage_findings(study: Study, site: Site, model: Model, inputs: Inputs) -> 
     source_pu = centring_source_pu(model, quiet, site.source_pu, (keys.v_min_pu + keys.v_max_pu) / 2)
     remedy = _remedy(study, source_pu, survey(model, quiet_kva, nominal_v, source_pu))
     return lines, [f"The feeder is outside its voltage limits before any DOE house acts: {quiet}. {remedy}"]
+
+
+def darkness_warnings(study: Study, inputs: Inputs) -> list[str]:
+    """PV that is zero in broad day is most often a file on another clock."""
+    starts = [study.time.step_start(step) for step in _surveyed_steps(study.time.steps)]
+    by_day = [start for start in starts if start.hour in BROAD_DAY_H]
+    if not (by_day and (inputs.customers.pv_kwp > 0).any()):
+        return []
+    if any(inputs.pv.means(start, study.time.step_s, 1).any() for start in by_day):
+        return []
+    return [
+        f"There is no PV at all in broad day, as at {by_day[0]:%H:%M}. Check the PV file's clock against the study's;"
+        " profiles.pv_file.day matches the time of day of a file from another part of the world."
+    ]
 
 
 def _remedy(study: Study, source_pu: float, spread: Spread | None) -> str:
