@@ -103,7 +103,8 @@ class _Passes:
             self.allocated, chosen = self._meet(self.concessions, most, self.cuts, need, self.allocated)
             left = self.cuts.excess - self.concessions.relief(self.cuts.slopes, self.allocated)
             self.binding = self.cuts.facet[chosen & (left > -2 * AIM)]
-            last = number == PASSES or (number > 1 and (left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any())
+            unmet = bool((left[~self.hopeless[self.cuts.facet]] > NEAR_MISS).any())
+            last = number == PASSES or (number > 1 and unmet)
             if checked := self._checked(most, last, stop_if_broken):
                 return checked
         raise AssertionError("the last pass always has an answer")

@@ -83,7 +83,8 @@ class Message(Generic[Record]):
             text = name in self.text
             if not all(isinstance(cell, str if text else int | float) for cell in cells):
                 raise ValueError(f"has a value in {name} that is not {'text' if text else 'a number'}")
-            columns.append(np.array(cells, object if text else None if cells else int))  # no ids are whole, too
+            # An empty list would be floats, and would turn the other clusters' ids into floats.
+            columns.append(np.array(cells, object if text else None if cells else int))
         return content.get("tag", [0, 0]), columns
 
 
