@@ -19,6 +19,7 @@ from federation_support import (  # noqa: F401
     wait_until,
 )
 
+from doefed.federation import roles
 from doefed.grid.model import Model
 from doefed.study.load import load_study
 
@@ -68,12 +69,16 @@ def test_the_example_replaces_feeder_and_dnsp_and_adds_helics_apps(site):
 @posix_only
 def test_an_external_federate_is_waited_for_and_needs_the_key(site):
     here = site(federation={"federates": {"dnsp_0": {"external": True}}})
+    # HELICS can stop the broker if a wrong key comes once others have joined, so ours wait until it has been refused.
+    for name in roles.processes(load_study(here.study)):
+        here.hook(name, "import time\nwhile not (folder / 'refused').exists(): time.sleep(0.05)")
     run, joining = here.doefed_run(), here.results / "broker.env"
     environment = broker_environment(here)
     assert joining.stat().st_mode & 0o077 == 0
     stranger = here.start(sys.executable, "simple_dnsp.py", **environment | {"HELICS_BROKER_KEY": "another"})
     assert stranger.ends() != 0
     assert "key" in stranger.output()
+    (here.folder / "refused").touch()
     here.start(sys.executable, "simple_dnsp.py", **environment).succeeds()
     run.succeeds()
     here.assert_ended("complete", steps=2)
