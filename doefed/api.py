@@ -57,11 +57,11 @@ def run(
     from doefed.federation.launch import launch
     from doefed.federation.roles import check_federation
     from doefed.study.check import check_study
-    from doefed.study.load import load_study, set_keys
+    from doefed.study.load import load_study, set_keys, study_path
 
     if not isinstance(settings, Mapping | None):
         raise InputError('run: settings is not a dictionary. Write it as {"envelopes.method": "static"}.')
-    study_file = Path(study) / "study.toml" if Path(study).is_dir() else Path(study)
+    study_file = study_path(Path(study))
     resolved, out = load_study(study_file, set_keys(settings or {})), Path(out or study_file.parent / "results")
     check_federation(resolved)
     for note in check_study(resolved).warnings:

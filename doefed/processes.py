@@ -5,6 +5,9 @@ from contextlib import suppress
 
 import psutil
 
+# Many small processes share a few cores, and results must not depend on a thread count.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
 Identity = tuple[int, float]
 
 

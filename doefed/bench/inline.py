@@ -1,9 +1,6 @@
 """The federates' library calls in one process, with no HELICS and no rack. It writes the tables that a run writes."""
 
 import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -39,46 +36,35 @@ class Inline:
         self.operator = Operator(study, sites, believed_models(study, sites), self.roster)
         self.plant = Plant(study, sites, load_models(sites), self.roster)
         self._houses = self.roster.take(self.cluster.doe)
-        self.spent_s: defaultdict[str, float] = defaultdict(float)
-
-    @contextmanager
-    def _timing(self, work: str) -> Iterator[None]:
-        began = time.process_time()
-        yield
-        self.spent_s[work] += time.process_time() - began
+        self.dispatch_s = 0.0
 
     def negotiable(self, step: int) -> tuple[Ranges, list[Issued], Flexibility]:
         """A step up to its rounds."""
         cluster, houses = self.cluster, self._houses
-        with self._timing("houses"):
-            ranges, preferences = cluster.report(step, self.schedule.steered(step))
-        with self._timing("envelopes"):
-            faces, issued = self.operator.issue(step, ranges, preferences)
-        with self._timing("houses"):
-            normal = faces.a_p + 1j * faces.a_q
-            polygons = Polygons.from_faces(len(houses.id), houses.rows_of(faces.id), normal, faces.b)
-            return ranges, issued, cluster.accept(polygons)
+        ranges, preferences = cluster.report(step, self.schedule.steered(step))
+        faces, issued = self.operator.issue(step, ranges, preferences)
+        normal = faces.a_p + 1j * faces.a_q
+        polygons = Polygons.from_faces(len(houses.id), houses.rows_of(faces.id), normal, faces.b)
+        return ranges, issued, cluster.accept(polygons)
 
     def step(self, step: int) -> Step:
         """Steps must be taken in order."""
         ranges, issued, flexibility = self.negotiable(step)
         cluster, planner, houses = self.cluster, self.planner, self._houses
-        with self._timing("dispatch"):
-            last, outcome = self.aggregator.dispatch(step, planner.offer(flexibility), planner.respond)
-            ac_kw = planner.close(last)
+        began = time.process_time()
+        last, outcome = self.aggregator.dispatch(step, planner.offer(flexibility), planner.respond)
+        ac_kw = planner.close(last)
+        self.dispatch_s += time.process_time() - began
         samples = [self._sample(sample, ac_kw) for sample in self.study.time.samples(step)]
         if self.study.field.feedback:
             s_kva, voltage_v = np.transpose([s.s_kva for s in samples]), np.transpose([s.voltage_v for s in samples])
             self.operator.learn(s_kva, self.plant.ports, voltage_v)
-        with self._timing("houses"):
-            account, in_force = cluster.finish()
+        account, in_force = cluster.finish()
         return Step(ranges, Status.of(issued), outcome, samples, account, Faces.of(in_force, houses.id))
 
     def _sample(self, sample: int, ac_kw: Array) -> Sample:
-        with self._timing("houses"):
-            s_kva = self.cluster.live(ac_kw).net_kva
-        with self._timing("load flow"):
-            voltage_v, head = self.plant.solve(sample, s_kva)
+        s_kva = self.cluster.live(ac_kw).net_kva
+        voltage_v, head = self.plant.solve(sample, s_kva)
         if inverters := self.cluster.outlook.inverters:
             customer = self.roster.rows_of(self.plant.ports.id)
             inverters.observe(np.bincount(customer, voltage_v) / np.bincount(customer) * 230 / self.roster.nominal_v)
@@ -90,8 +76,6 @@ class Inline:
         folder.open(self.study)
         recording = Recording(self.study, folder.path, self.roster, customers, self.plant.ports, None)
         for number in range(self.study.time.steps):
-            step = self.step(number)
-            with self._timing("recording"):
-                recording.add(step)
+            recording.add(self.step(number))
         folder.close("complete", "")
         return folder.summary()

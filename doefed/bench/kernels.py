@@ -87,7 +87,7 @@ def dispatch(options: Options) -> Measured:
         keys = {"demand_response.horizon_steps": horizon}
         run = Inline(study_with(keys, 2 if options.quick else None, BUNDLE / "examples/heatwave.toml"))
         counts = [len(run.step(step).outcome.residual_kw) for step in range(run.study.time.steps)]
-        ms = 1000 * run.spent_s["dispatch"] / np.count_nonzero(counts)
+        ms = 1000 * run.dispatch_s / np.count_nonzero(counts)
         rows.append({"": f"doefed, heatwave, horizon of {horizon}", "ms": ms})
         rounds.append(float(sum(counts) / np.count_nonzero(counts)))
     for row, count in zip(rows, rounds, strict=True):

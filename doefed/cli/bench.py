@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from doefed.processes import ONE_THREAD
+
 PARTS = {
     "load_flow": "kernels",
     "envelopes": "kernels",
@@ -38,7 +40,7 @@ def command(
     The usual parts are load_flow, envelopes, dispatch, whole_step and sweep.
     Those that take many minutes run only by name: scale, studies, week, methods and field.
     """
-    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    os.environ.update(ONE_THREAD)
     from doefed.bench import record  # numpy reads the number of threads when it is imported
     from doefed.bench.tables import Options
 

@@ -8,7 +8,7 @@ from doefed.cli.options import set_option, study_argument
 from doefed.errors import InputError
 from doefed.rtds.opening import model_and_map
 from doefed.rtds.rscad import rscad_tables
-from doefed.study.load import load_study
+from doefed.study.load import load_study, study_path
 
 
 @click.command("points")
@@ -24,7 +24,7 @@ def command(study_file: Path, settings: tuple[str, ...], out: Path | None, force
     """
     study = load_study(study_file, settings)
     _, points = model_and_map(study)
-    folder = out or (study_file if study_file.is_dir() else study_file.parent)
+    folder = out or study_path(study_file).parent
     folder.mkdir(parents=True, exist_ok=True)
     click.echo(f"{len(points.to_rack)} points go to the rack and {len(points.from_rack)} come back.")
     if study.rtds.points is None:

@@ -13,7 +13,7 @@ from doefed.federation.roles import check_federation
 from doefed.results.folder import ResultsFolder
 from doefed.results.verdict import summary_lines
 from doefed.study.check import check_study
-from doefed.study.load import load_study
+from doefed.study.load import load_study, study_path
 
 
 @click.command("run")
@@ -23,7 +23,7 @@ from doefed.study.load import load_study
 @click.option("--report/--no-report", default=True, help="Write report.html.")
 def command(study_file: Path, out: Path | None, settings: tuple[str, ...], report: bool) -> None:
     """Check a study, run it through `helics run`, and sum it up."""
-    study_file = study_file / "study.toml" if study_file.is_dir() else study_file
+    study_file = study_path(study_file)
     study, out = load_study(study_file, settings), out or study_file.parent / "results"
     check_federation(study)
     for warning in check_study(study).warnings:

@@ -70,7 +70,7 @@ def meet_by_area(
             part, slopes = concessions.of_houses(houses), needs.slopes[:, houses[:, None], cuts]
             before = amounts[:, houses]
             need = left[cuts] + part.relief(slopes, before)
-            # In the last sweep nothing is given back, which could break another area's limit.
+            # The last sweep mends and no more: giving slack back could break another area's limit.
             worth_it = (left[cuts] > MET) | chosen[cuts] & (left[cuts] < -SLACK) & (sweep < SWEEPS - 1)
             if (worth_it & (np.abs(need - solved_for[cuts]) > MET)).any():
                 own = Needs(need, slopes, needs.hopeless[cuts], chosen[cuts])

@@ -10,11 +10,10 @@ from typing import Any
 from doefed.bundle import BUNDLE
 from doefed.errors import InputError
 from doefed.federation.roles import BROKER, EMULATOR, check_federation, processes, role_of
+from doefed.processes import ONE_THREAD
 from doefed.study.keys import Study
-from doefed.study.load import load_study
+from doefed.study.load import load_study, study_path
 
-# Many small processes share a few cores, and results must not depend on a thread count.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # glibc would give large arrays back to the system and fault them in again, at a fifth of a large DNSP's time.
 KEEP_MEMORY = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 28))
 RUNNER_NAME = "doefed"
@@ -49,7 +48,7 @@ def runner(study: Study, folder: Path, broker_arguments: Iterable[str], host: st
 
 def write_runner(study_file: Path) -> list[Path]:
     """Write runner.json beside a study, or runner-HOST.json for each of its hosts."""
-    study_file = study_file / "study.toml" if study_file.is_dir() else study_file
+    study_file = study_path(study_file)
     study, written = load_study(study_file), []
     for host in [each.name for each in study.federation.hosts] or [""]:
         path = study_file.with_name(f"runner-{host}.json" if host else "runner.json")

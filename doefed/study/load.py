@@ -32,9 +32,14 @@ _TOML_REMEDIES = {
 }
 
 
+def study_path(path: Path) -> Path:
+    """A folder stands for the study.toml in it."""
+    return path / "study.toml" if path.is_dir() else path
+
+
 def load_study(path: Path, settings: Iterable[str] = ()) -> Study:
     """The study in a file, or in a folder's study.toml, with `section.key=value` overrides."""
-    path = path / "study.toml" if path.is_dir() else path
+    path = study_path(path)
     lines = list(read_text(path, MAX_BYTES).lines())
     table = _parse(path, lines)
     faults, overridden = Faults(), []
